@@ -1,0 +1,143 @@
+"""The inside algorithm for a dense grammar in Chomsky normal form (Baker, 1979).
+
+A preterminal covers one word and a nonterminal more, so the rules fall into four blocks by the
+kinds of their children. Only the block with two nonterminals needs a sum over split points.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from semistruct.algorithms import sweep
+from semistruct.algorithms.chart import Chart, by_width, overrun, plan_stages, window
+from semistruct.algorithms.choosers import Chooser, Token
+from semistruct.algorithms.derivation import Node, to_chart, unfold
+from semistruct.algorithms.sweep import Charts, Spans
+from semistruct.semirings import values
+from semistruct.semirings.base import LinearMap, Semiring
+from semistruct.semirings.values import Value
+
+
+class DenseGrammar(NamedTuple):
+    """A grammar's weights on one sentence of two or more positions, as semiring values."""
+
+    root: Value  # [N]
+    rules: Value  # [N, N + P, N + P]
+    terminals: Value  # [n, P]
+    spans: Value | None = None  # [first, last, N]
+
+
+class _Prepared(NamedTuple):
+    """What a step needs. Each map leads from children to their parent."""
+
+    semiring: Semiring
+    two_phrases: LinearMap
+    word_first: LinearMap  # One per position of the word.
+    word_last: LinearMap
+    spans: Value | None
+
+
+@jax.vmap
+def _apply_each(linear_map: LinearMap, vector: Value) -> Value:
+    return linear_map(vector)
+
+
+def _step(spans: Spans, charts: Charts, prepared: _Prepared) -> dict[str, Value]:
+    semiring, chart = prepared.semiring, charts["phrase"]
+    width, count = spans.width, spans.stage.count
+    word_maps = [window(prepared.word_first, 0, count), window(prepared.word_last, width, count)]
+    rests = [chart.row(width - 1, 1, count), chart.row(width - 1, 0, count)]
+    ways = [
+        *(_apply_each(maps, rest) for maps, rest in zip(word_maps, rests, strict=True)),
+        jax.vmap(prepared.two_phrases.on_pairs, 1)(*spans.halves(chart, chart, gap=1)),
+    ]
+    phrases = semiring.sum(values.stack(ways), 0)
+    if prepared.spans is not None:
+        phrases = semiring.times(phrases, spans.weights(prepared.spans))
+    return {"phrase": values.select(chart.fits(width, count), phrases, semiring.zero())}
+
+
+def inside(semiring: Semiring, grammar: DenseGrammar) -> Chart:
+    """The weight of every nonterminal over every span."""
+    size, nonterminals = values.length(grammar.terminals), values.length(grammar.root)
+    phrase, word = slice(nonterminals), slice(nonterminals, None)
+    rules = values.move_axis(grammar.rules, 0, 2)  # [left, right, parent]
+
+    def with_word(block: Value) -> Value:
+        """`block[preterminal, other child, parent]` with each position's word summed in."""
+        into_block = semiring._linear_map(values.merge_axes(block, 1))
+        return jax.tree.map(
+            lambda leaf, like: leaf.reshape(size, *like.shape[1:]),
+            jax.vmap(lambda terminal: into_block(terminal))(grammar.terminals),
+            block,
+        )
+
+    def maps(matrices: Value) -> LinearMap:
+        return jax.vmap(semiring._linear_map)(matrices)
+
+    two_words = jax.vmap(
+        semiring._linear_map(values.merge_axes(values.index(rules, (word, word)))).on_pairs
+    )(*(values.index(grammar.terminals, (side, None)) for side in (np.s_[:-1], np.s_[1:])))
+    spans = by_width(grammar.spans)
+    if spans is not None:
+        two_words = semiring.times(two_words, values.index(spans, np.s_[1, : size - 1]))
+
+    word_first = with_word(values.index(rules, (word, phrase)))
+    word_last = with_word(values.move_axis(values.index(rules, (phrase, word)), 1, 0))
+    # A row is long in its symbols already, and a step is slow to compile.
+    stages = plan_stages(size, lowest=2, most=2, lanes=1)
+    prepared = _Prepared(
+        semiring,
+        semiring._linear_map(values.merge_axes(values.index(rules, (phrase, phrase)))),
+        maps(word_first),
+        maps(values.pad(word_last, semiring.zero(), 0, overrun(stages))),
+        spans,
+    )
+    chart = Chart.empty(size, overrun(stages), two_words, semiring.zero()).with_row(1, two_words)
+    return sweep.fill((_step,), stages, {"phrase": chart}, prepared)["phrase"]
+
+
+def total(semiring: Semiring, grammar: DenseGrammar, chart: Chart, length: Int[Array, ""]) -> Value:
+    """The sum over all trees of the first `length` words."""
+    return semiring._dot(grammar.root, chart.at(length - 1, 0))
+
+
+def backtrace(
+    chooser: Chooser, grammar: DenseGrammar, chart: Chart, length: Int[Array, ""], token: Token
+) -> Int[Array, "n n"]:
+    """The symbol on each span of the tree that `token` asks for."""
+    semiring, size = chooser.semiring, chart.size
+    splits = jnp.arange(size - 1, dtype=jnp.int32)
+
+    def symbols(widths: Array, starts: Array) -> Value:
+        """`out[split, symbol]`, over nonterminals and preterminals alike."""
+        words = values.index(grammar.terminals, jnp.broadcast_to(starts, widths.shape))
+        kinds = chart.at(widths, starts), values.select(widths == 0, words, semiring.zero())
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, 1), *kinds)
+
+    def split(node: Node) -> tuple[Node, Node, Token]:
+        rules = values.index(grammar.rules, node.item)
+        lefts = symbols(splits, node.start)
+        rights = symbols(node.width - 1 - splits, node.start + splits + 1)
+        # The split and the left child are chosen with the right child summed out, then it is.
+        over_right = semiring._linear_map(values.move_axis(rules, 1, 0))
+        rests = jax.vmap(lambda right: over_right(right))(rights)
+        choice, (left_token, rest_token) = chooser.choose(
+            [values.merge_axes(lefts), values.merge_axes(rests)], node.token
+        )
+        width, left = jnp.divmod(choice, values.length(rules))
+        right, (right_token, _) = chooser.choose(
+            [values.index(rights, width), values.index(rules, left)], rest_token
+        )
+        return (
+            Node(left, node.start, width, left_token),
+            Node(right, node.start + width + 1, node.width - 1 - width, right_token),
+            node.token,
+        )
+
+    root, (token, _) = chooser.choose([chart.at(length - 1, 0), grammar.root], token)
+    nodes = unfold(split, Node(root, jnp.int32(0), length - 1, token), size - 1)
+    return to_chart(nodes, nodes.item, size)

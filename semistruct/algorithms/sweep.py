@@ -1,0 +1,96 @@
+"""The loop that fills charts width by width, and its derivative."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from semistruct.algorithms.chart import Chart, Stage, window
+from semistruct.semirings import values
+from semistruct.semirings.values import Value
+
+Charts: TypeAlias = dict[str, Chart]
+
+
+class Spans(NamedTuple):
+    """All the spans of one width, which a step of the loop computes together."""
+
+    width: Int[Array, ""]
+    stage: Stage
+
+    def weights(self, table: Value) -> Value:
+        """Their entries `[start]` in a table laid out by `by_width`."""
+        return values.index(window(table, self.width, 1), (0, slice(self.stage.count)))
+
+    def halves(
+        self, left: Chart, right: Chart, gap: int, splits: tuple[Array, int] | None = None
+    ) -> tuple[Value, Value]:
+        """Both halves `[split, start]` of their splits; `right` starts `gap` after `left` ends.
+
+        `splits` is the first split wanted and how many; by default, all. For a split that a
+        span is too narrow to have, the right half is zero.
+        """
+        first, depth = splits or (0, self.stage.high - gap)
+        return (
+            left.growing_right(first, 0, depth, self.stage.count),
+            right.shrinking_left(self.width - gap - first, first + gap, depth, self.stage.count),
+        )
+
+
+# From the charts so far and the sweep's inputs, new rows for some of the charts.
+Step: TypeAlias = Callable[[Spans, Charts, Any], dict[str, Value]]
+
+
+def run(
+    steps: Sequence[Step],
+    stages: Sequence[Stage],
+    charts: Charts,
+    inputs: Any,
+    widest_first: bool = False,
+) -> Charts:
+    """Run `steps` in order at each width of `stages`. They must not close over tracers."""
+
+    def at_width(stage: Stage, charts: Charts, width: Array) -> tuple[Charts, None]:
+        for step in steps:
+            rows = step(Spans(width, stage), charts, inputs)
+            charts = charts | {name: charts[name].with_row(width, rows[name]) for name in rows}
+        return charts, None
+
+    for stage in stages[:: -1 if widest_first else 1]:
+        widths = jnp.arange(stage.low, stage.high, dtype=jnp.int32)
+        charts, _ = lax.scan(partial(at_width, stage), charts, widths, reverse=widest_first)
+    return charts
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def fill(steps: Sequence[Step], stages: Sequence[Stage], charts: Charts, inputs: Any) -> Charts:
+    """`run`, with derivatives that take no more than a few charts of memory.
+
+    A step must give the same rows from the finished charts as from the unfinished ones.
+    """
+    return run(steps, stages, charts, inputs)
+
+
+@fill.defjvp
+def _fill_jvp(
+    steps: Sequence[Step], stages: Sequence[Stage], primals: tuple[Charts, Any], tangents: tuple[Charts, Any]
+) -> tuple[Charts, Charts]:
+    # Cells are written once, so the finished charts can stand in for every earlier state of
+    # the loop, and no step needs to store anything.
+    finished = fill(steps, stages, *primals)
+
+    def tangent_step(step: Step, spans: Spans, chart_tangents: Charts, known: Any) -> Any:
+        @partial(jax.checkpoint, prevent_cse=False)
+        def row_tangents(point: Any, direction: Any) -> Any:
+            return jax.jvp(partial(step, spans), point, direction)[1]
+
+        point, input_tangents = known
+        return row_tangents(point, (chart_tangents, input_tangents))
+
+    tangent_steps = [partial(tangent_step, step) for step in steps]
+    known = (finished, primals[1]), tangents[1]
+    return finished, run(tangent_steps, stages, tangents[0], known)

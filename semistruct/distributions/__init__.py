@@ -1,0 +1,1 @@
+"""Distributions: shapes, padding and compact structures around the recurrences."""

@@ -1,0 +1,122 @@
+"""The contract that every semiring meets."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from semistruct.semirings import values
+from semistruct.semirings.values import Value
+
+
+class Semiring(ABC):
+    """A commutative semiring: the question that a dynamic program answers.
+
+    A subclass defines `zero`, `one`, `times`, `sum` and `lift`, and then runs on every
+    distribution through `evaluate`. A value is an array or a pytree of arrays. Its leaves share
+    their leading axes, and each may have further axes of its own.
+
+    A semiring is itself a pytree: attributes that are arrays are traced, the rest are static.
+
+    >>> import jax.numpy as jnp
+    >>> import semistruct as ss
+    >>> class Worst(ss.Semiring):
+    ...     def zero(self): return jnp.inf
+    ...     def one(self): return 0.0
+    ...     def times(self, left, right): return left + right
+    ...     def sum(self, value, axis): return value.min(axis)
+    ...     def lift(self, scores): return jnp.where(scores == -jnp.inf, jnp.inf, scores)
+    >>> float(ss.LinearChainCRF([[1.0, 2.0], [4.0, 3.0]]).evaluate(Worst()))
+    4.0
+    """
+
+    @abstractmethod
+    def zero(self) -> Value:
+        """The identity of `sum`, which annihilates `times`. Python scalars will do as leaves."""
+
+    @abstractmethod
+    def one(self) -> Value:
+        """The identity of `times`. Python scalars will do as leaves."""
+
+    @abstractmethod
+    def times(self, left: Value, right: Value) -> Value:
+        """The elementwise product of values of equal rank, broadcasting axes of size one."""
+
+    @abstractmethod
+    def sum(self, value: Value, axis: int) -> Value:
+        """The sum along `axis`, which is never negative."""
+
+    @abstractmethod
+    def lift(self, scores: Float[Array, "*shape"]) -> Value:
+        """Log-scores as values, elementwise. `-inf` must become `zero`."""
+
+    def lower(self, value: Value) -> Any:
+        """What `evaluate` returns for a finished value: by default, the value."""
+        return value
+
+    # The rest follows from the above. Overriding it changes speed or rounding, never meaning.
+
+    def _dot(self, left: Value, right: Value) -> Value:
+        """The sum of products along the first axis."""
+        return self.sum(self.times(left, right), 0)
+
+    def _linear_map(self, matrix: Value) -> LinearMap:
+        """`matrix[from, to]`, made ready to be applied to many vectors."""
+        return LinearMap(self, matrix)
+
+    def _factor_out(self, vector: Value) -> tuple[Value, Value | None]:
+        """`vector` at a safe magnitude, and the common factor taken out of it, if any."""
+        return vector, None
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        if "sum" in vars(cls) or "times" in vars(cls):
+            # A parent's shortcuts hold for the parent's algebra only.
+            for shortcut in ("_dot", "_linear_map", "_factor_out"):
+                if shortcut not in vars(cls):
+                    setattr(cls, shortcut, getattr(Semiring, shortcut))
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        leaves, structure = jax.tree.flatten(vars(self))
+        is_array = [isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves]
+        arrays = [leaf if traced else None for leaf, traced in zip(leaves, is_array, strict=True)]
+        static = [None if traced else leaf for leaf, traced in zip(leaves, is_array, strict=True)]
+        return arrays, (structure, tuple(static))
+
+    @classmethod
+    def _unflatten(cls, layout: Any, arrays: Any) -> Semiring:
+        structure, static = layout
+        leaves = [a if s is None else s for a, s in zip(arrays, static, strict=True)]
+        semiring = object.__new__(cls)
+        vars(semiring).update(structure.unflatten(leaves))
+        return semiring
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({arguments})"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LinearMap:
+    """Multiplication by `matrix[from, to]` in a semiring, computed as it is defined."""
+
+    semiring: Semiring
+    matrix: Value
+
+    def __call__(self, vector: Value) -> Value:
+        """`out[to]`, the sum over `from` of `vector[from] * matrix[from, to]`."""
+        return self.semiring._dot(values.index(vector, np.s_[:, None]), self.matrix)
+
+    def on_pairs(self, left: Value, right: Value) -> Value:
+        """The map of the sum over `k` of the outer products of `left[k]` and `right[k]`."""
+        pairs = self.semiring._dot(
+            values.index(left, np.s_[:, :, None]), values.index(right, np.s_[:, None])
+        )
+        return LinearMap.__call__(self, values.merge_axes(pairs))

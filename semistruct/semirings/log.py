@@ -1,0 +1,68 @@
+"""The log and max semirings, whose values are log-scores."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from semistruct.semirings import numerics
+from semistruct.semirings.base import LinearMap, Semiring
+from semistruct.semirings.scaled_map import ScaledMap
+
+_HARMLESS_SHIFT = 256.0
+
+
+class LogScores(Semiring):
+    """What the semirings over log-scores share: everything but their sum."""
+
+    def zero(self) -> float:
+        """`-inf`."""
+        return -jnp.inf
+
+    def one(self) -> float:
+        """0."""
+        return 0.0
+
+    def times(self, left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Addition."""
+        return left + right
+
+    def lift(self, scores: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The scores themselves."""
+        return scores
+
+    def lower(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The value itself, with no derivative where it is `-inf`."""
+        return jnp.where(value == -jnp.inf, -jnp.inf, value)
+
+
+def centre(vector: Float[Array, " K"]) -> tuple[Float[Array, " K"], Float[Array, ""]]:
+    """Log-scores moved toward 0, where floats are finest, and the amount taken off them."""
+    # A huge score may be a dead end, so it must not drag small ones out of their precision.
+    nearest_zero = -numerics.peak(-jnp.abs(vector), 0)
+    shift = jnp.minimum(numerics.peak(vector, 0), _HARMLESS_SHIFT + 2 * nearest_zero)
+    shift = numerics.finite_or_zero(shift)
+    return vector - shift, shift
+
+
+class Log(LogScores):
+    """Sums probabilities in log space: `evaluate` gives log Z, and its gradient the marginals."""
+
+    def sum(self, value: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+        """Log-sum-exp."""
+        return numerics.log_normalise(value, axis)[0]
+
+    def _linear_map(self, matrix: Float[Array, "K M"]) -> LinearMap:
+        return ScaledMap.of(self, matrix)
+
+    def _factor_out(self, vector: Float[Array, " K"]) -> tuple[Array, Array]:
+        return centre(vector)
+
+
+class Max(LogScores):
+    """Keeps the best: `evaluate` gives the top score, and its gradient one best structure."""
+
+    def sum(self, value: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+        """The maximum."""
+        return numerics.maximum(value, axis)
+
+    def _factor_out(self, vector: Float[Array, " K"]) -> tuple[Array, Array]:
+        return centre(vector)

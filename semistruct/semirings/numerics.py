@@ -1,0 +1,119 @@
+"""Numerical primitives whose values and derivatives of every order survive `-inf`."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def maximum(scores: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """The maximum along `axis`. Its derivative follows one winner, even in a tie."""
+    # XLA's CPU back end hands a plain `max` to a library kernel, which first needs its operand
+    # written out in full. A reducer that it does not recognise is fused with the operand.
+    return lax.reduce(
+        scores,
+        np.array(-np.inf, scores.dtype),
+        lambda a, b: lax.select((a > b) | (a != a), a, b),
+        (axis,),
+    )
+
+
+@maximum.defjvp
+def _maximum_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (scores,), (tangent,) = primals, tangents
+    positions = lax.broadcasted_iota(jnp.int32, scores.shape, axis)
+    winner = positions == jnp.argmax(scores, axis, keepdims=True)
+    return maximum(scores, axis), jnp.where(winner, tangent, 0).sum(axis)
+
+
+def first_best(scores: Float[Array, " options"]) -> Int[Array, ""]:
+    """`argmax`, as two plain reductions, which vectorise where one over pairs does not."""
+    positions = jnp.arange(len(scores), dtype=jnp.int32)
+    return jnp.where(scores == maximum(scores, 0), positions, len(scores) - 1).min()
+
+
+def peak(scores: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """The maximum along `axis`, as a constant to differentiation."""
+    return maximum(lax.stop_gradient(scores), axis)
+
+
+def shifted(scores: Float[Array, "..."], shift: Float[Array, "..."], axis: int) -> Array:
+    """`scores - shift`, where `shift` lacks `axis` and a shift of `-inf` subtracts nothing."""
+    return scores - jnp.expand_dims(finite_or_zero(shift), axis)
+
+
+def exp_shifted(scores: Float[Array, "..."], axis: int) -> tuple[Array, Array]:
+    """`scores` as `log(weights) + top`, with weights that peak at 1 along `axis`."""
+    top = peak(scores, axis)
+    return jnp.exp(shifted(scores, top, axis)), top
+
+
+def finite_or_zero(scores: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`scores` with 0 for `-inf`."""
+    return jnp.where(scores == -jnp.inf, 0, scores)
+
+
+def log_normalise(
+    scores: Float[Array, "..."], axis: int
+) -> tuple[Float[Array, "..."], Float[Array, "..."], Float[Array, "..."]]:
+    """The log-sum-exp along `axis`, then the softmax and its log; 0 and `-inf` if all is `-inf`.
+
+    The shares come from the shifted scores, never from the rounded total, so they sum to one
+    at any magnitude.
+    """
+    top = peak(scores, axis)
+    centred = shifted(scores, top, axis)
+    weights = jnp.exp(centred)
+    total = jnp.where(top == -jnp.inf, 1, weights.sum(axis))
+    log_total = jnp.log(total)
+    shares = weights * jnp.expand_dims(1 / total, axis)
+    return top + log_total, shares, centred - jnp.expand_dims(log_total, axis)
+
+
+def renormalise(shares: Float[Array, "*shape"], axis: int | tuple[int, ...]) -> Array:
+    """Undo the drift of probabilities that should sum to 1 along `axis`. Zeros stay zeros."""
+    total = shares.sum(axis, keepdims=True)
+    return shares * (1 / jnp.where(total > 0.5, total, 1))
+
+
+def clamp(values: Float[Array, "*shape"], low: float | None, high: float | None) -> Array:
+    """Undo rounding past a bound that holds in exact arithmetic, leaving derivatives alone."""
+    constant = lax.stop_gradient(values)
+    bounded = jnp.clip(constant, low, high)
+    return values - jnp.where(bounded == constant, 0, constant - bounded)
+
+
+@jax.custom_jvp
+def reciprocal(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`1 / values`. Its derivatives never form `values ** -2`, which overflows for tiny values."""
+    return 1 / values
+
+
+reciprocal.defjvps(lambda tangent, result, _: -(tangent * result) * result)
+
+
+@jax.custom_jvp
+def log_of_tiny(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`log(values)`, with higher derivatives that stay finite for tiny values."""
+    return jnp.log(values)
+
+
+log_of_tiny.defjvps(lambda tangent, _, values: tangent * reciprocal(values))
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """Whether any flag is set, here or in any other example of an enclosing `vmap`.
+
+    A `cond` on a batched predicate runs both branches. On this one it stays a real branch.
+    """
+    return flags.any()
+
+
+@anywhere.def_vmap
+def _anywhere_vmap(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False

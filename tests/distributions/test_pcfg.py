@@ -1,0 +1,71 @@
+from itertools import product
+
+import jax
+import numpy as np
+
+import semistruct as ss
+from tests.distributions.conformance import LENGTHS, WORDS, Conformance, close
+from tests.distributions.enumeration import Enumerated, bracketings
+
+NONTERMINALS, PRETERMINALS = 2, 3
+SYMBOLS = NONTERMINALS + PRETERMINALS
+
+
+class TestPCFG(Conformance):
+    padded = ("terminals",)
+
+    def shapes(self, words):
+        return {
+            "root": (NONTERMINALS,),
+            "rules": (NONTERMINALS, SYMBOLS, SYMBOLS),
+            "terminals": (words, PRETERMINALS),
+        }
+
+    def build(self, scores, lengths=None):
+        return ss.PCFG(**scores, lengths=lengths)
+
+    def listing(self, length):
+        if length < 2:
+            return [] if length else [(np.full((WORDS, WORDS), -1), [])]
+        listing = []
+        for tree, phrases, words in product(
+            bracketings(0, length - 1),
+            product(range(NONTERMINALS), repeat=length - 1),
+            product(range(PRETERMINALS), repeat=length),
+        ):
+            y = np.full((WORDS, WORDS), -1)
+            y[range(length), range(length)] = np.add(words, NONTERMINALS)
+            for (first, _, last), symbol in zip(tree, phrases, strict=True):
+                y[first, last] = symbol
+            used = [("rules", (y[i, j], y[i, k], y[k + 1, j])) for i, k, j in tree]
+            used += [("terminals", entry) for entry in enumerate(words)]
+            listing.append((y, [("root", (y[0, length - 1],)), *used]))
+        return listing
+
+    def parts(self, structure):
+        return 1.0 * (structure[..., None] == np.arange(SYMBOLS))
+
+    def test_span_scores(self):
+        spans = np.random.default_rng(0).normal(size=(len(LENGTHS), WORDS, WORDS, NONTERMINALS))
+        spans[:, *np.tril_indices(WORDS)] = np.nan
+        scores = self.draw() | {"spans": spans}
+        truths = []
+        for row, length in enumerate(LENGTHS):
+            listing = [
+                (y, used + [("spans", (i, j, y[i, j])) for i, j in np.argwhere(np.triu(y >= 0, 1))])
+                for y, used in self.listing(length)
+            ]
+            truths.append(Enumerated(listing, {name: s[row] for name, s in scores.items()}))
+        dist = self.build(scores, LENGTHS)
+        self.check_values(dist, truths, "mild")
+        close(dist.score(dist.argmax()), dist.max_score())
+
+
+def test_a_normalised_grammar_gives_sentence_probabilities():
+    """With S -> S w [p] | w w [1 - p] and one word type, P(n words) = p^(n - 2) (1 - p)."""
+    with np.errstate(divide="ignore"):
+        rules = np.log([[[0, 0.3], [0, 0.7]]])
+    lengths = np.arange(2, 21)
+    dist = ss.PCFG([0.0], rules, np.zeros((20, 1)), lengths=lengths)
+    close(dist.log_partition(), (lengths - 2) * np.log(0.3) + np.log(0.7))
+    close(dist.log_prob(dist.sample(jax.random.key(0))) / lengths, 0)
