@@ -30,6 +30,11 @@ def _floor(array: Array, power: float) -> float:
     return float(jnp.finfo(array.dtype).tiny) ** power
 
 
+def _inverse(array: Float[Array, "*shape"], power: float) -> Float[Array, "*shape"]:
+    """`1 / array`, kept finite below the floor, where the result will be discarded."""
+    return numerics.reciprocal(jnp.maximum(array, _floor(array, power)))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Matmul(LinearMap):
@@ -45,7 +50,7 @@ class _Rescaled(Prob):
 
     def _factor_out(self, vector: Float[Array, " K"]) -> tuple[Array, Array]:
         normaliser = vector.sum()
-        return vector * (1 / jnp.maximum(normaliser, _floor(vector, 1 / 4))), normaliser
+        return vector * _inverse(normaliser, 1 / 4), normaliser
 
 
 class _Forward(NamedTuple):
@@ -80,15 +85,15 @@ def _rescaled_forward(chain: Chain, length: Int[Array, ""]) -> _Forward:
     underflows = is_real & (numerics.peak(-trace.arrivals, 1) > -_floor(end, 1 / 2))
     doubtful = underflows.any() | jnp.any(normalisers <= _floor(end, 1 / 4))
 
-    normalisers = jnp.maximum(normalisers, _floor(end, 1 / 4))
-    steps = jnp.log(normalisers) + jnp.where(positions < length, shifts, 0)
+    steps = numerics.log_of_tiny(jnp.maximum(normalisers, _floor(end, 1 / 4)))
+    steps += jnp.where(positions < length, shifts, 0)
     return _Forward(
         steps.sum() + end_shift,
         numerics.anywhere(doubtful & (length > 0)),
         trace.prefixes,
         transitions,
         trace.arrivals,
-        trace.last * end / normalisers[-1],
+        trace.last * end * _inverse(normalisers[-1], 1 / 4),
     )
 
 
@@ -113,8 +118,8 @@ def _log_partition_jvp(
 
     def step(later: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         is_real, prefix, arrival = inputs
-        inverse = numerics.reciprocal(jnp.maximum(arrival, _floor(arrival, 1 / 2)))
-        per_arrival = jnp.where(is_real, later * inverse, 0)
+        per_arrival = numerics.renormalise(later, 0) * _inverse(arrival, 1 / 2)
+        per_arrival = jnp.where(is_real, per_arrival, 0)
         return jnp.where(is_real, prefix * matmul(per_arrival, reverse), later), per_arrival
 
     inputs = real_steps(chain, length), fast.prefixes, fast.arrivals

@@ -7,7 +7,8 @@ from semistruct.semirings import numerics
 from semistruct.semirings.base import LinearMap, Semiring
 from semistruct.semirings.scaled_map import ScaledMap
 
-_HARMLESS_SHIFT = 256.0
+# Subtracting this much from a small score costs it about 1e-6 in float32.
+_HARMLESS_SHIFT = 16.0
 
 
 class LogScores(Semiring):

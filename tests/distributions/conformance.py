@@ -3,6 +3,7 @@
 Most tests share one batch shape, so that each method is compiled once.
 """
 
+import re
 from functools import cache
 
 import chex
@@ -524,7 +525,7 @@ class Conformance:
         export = jax.export.export(jax.jit(self.everything), platforms=platforms)
         exported = export(dist, self.some_structures(truths))
         assert exported.platforms == platforms
-        assert "callback" not in exported.mlir_module()
+        assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
     def test_is_an_immutable_pytree_with_a_repr(self):
         dist, _ = self.case()

@@ -146,14 +146,14 @@ def test_mixed_precision():
     close(dist.log_partition(), 1000 * (100 + np.log(2)))
 
 
-@pytest.mark.parametrize("scale", [1, 30])
-def test_long_input(scale):
+@pytest.mark.parametrize(("scale", "unreachable"), [(1, False), (1, True), (30, True)])
+def test_long_input(scale, unreachable):
     """With transitions that score only their target, the positions are independent."""
     rng = np.random.default_rng(0)
     emissions = (scale * rng.normal(size=(100_000, 4))).astype(np.float32)
     into = rng.normal(size=4).astype(np.float32)
     transitions = np.tile(into, (4, 1))
-    if scale > 1:
+    if unreachable:
         # A tag that nothing can reach takes the chain off its fastest path.
         into[0] = transitions[1:, 0] = -np.inf
     dist = ss.LinearChainCRF(emissions, transitions, start=into)

@@ -1,0 +1,68 @@
+"""Drawing in a terminal."""
+
+import sys
+import unicodedata
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING
+
+from tqdm import tqdm
+
+from semistruct.corpus.sentence import Sentence
+
+if TYPE_CHECKING:
+    from semistruct.models.training import Progress
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that a terminal cannot act on them."""
+    hidden = ("Cc", "Cs", "Zl", "Zp")
+    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)
+
+
+def dependency_tree(sentence: Sentence) -> str:
+    """A parsed sentence, a word a line, with each word's dependents indented under it."""
+
+    def lines(head: int, indent: str) -> Iterator[str]:
+        children = [(i, word) for i, word in enumerate(sentence.words, 1) if word.head == head]
+        for position, word in children:
+            branch, below = ("└─ ", "   ") if position == children[-1][0] else ("├─ ", "│  ")
+            yield f"{indent}{branch}{printable(f'{word.form} ({word.tag})')}"
+            yield from lines(position, indent + below)
+
+    return "\n".join(["root", *lines(0, "")])
+
+
+class ProgressBar(AbstractContextManager["ProgressBar"]):
+    """Training progress on standard error. It opens at the first step, and again after `close`."""
+
+    def __init__(self, leave: bool) -> None:
+        self._leave = leave
+        self._bar: tqdm | None = None
+
+    def show(self, progress: "Progress") -> None:
+        """Move the bar on."""
+        if self._bar is None:
+            # A log file gets a line now and then, and nothing of a bar that would not stay.
+            live = sys.stderr.isatty()
+            self._bar = tqdm(
+                total=progress.steps,
+                unit="batch",
+                leave=self._leave,
+                disable=not (live or self._leave),
+                mininterval=0.2 if live else 30,
+                maxinterval=60,
+            )
+        dev = "" if progress.dev_score is None else f", dev {progress.dev_score:.2f}"
+        self._bar.set_description(f"epoch {progress.epoch}/{progress.epochs}", refresh=False)
+        self._bar.set_postfix_str(f"loss {progress.loss:.3f}{dev}", refresh=False)
+        self._bar.update(progress.step - self._bar.n)
+
+    def close(self) -> None:
+        """Take the bar down."""
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,78 @@
+"""The `semistruct` command: its arguments, and how it fails."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from semistruct import __version__
+from semistruct.cli import commands
+from semistruct.cli.display import printable
+from semistruct.corpus.text import FileError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    options = vars(_parser().parse_args(arguments))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    try:
+        options.pop("command")(**options)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python's last flush must not complain either.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (FileError, OSError, FloatingPointError) as error:
+        print(f"semistruct: {printable(str(error))}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _whole_number(lowest: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isdecimal() and lowest <= int(text) < 2**31):
+            raise argparse.ArgumentTypeError(f"expected a whole number from {lowest}, got {text!r}")
+        return int(text)
+
+    return parse
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="semistruct", description="Train and run structured models.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(run: Callable[..., None]) -> Callable[..., argparse.Action]:
+        subparser = subparsers.add_parser(
+            run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+        )
+        subparser.set_defaults(command=run)
+        return subparser.add_argument
+
+    add = command(commands.demo)
+    add("--data", type=Path, metavar="FILE", help="a CoNLL-U treebank, in place of synthetic text")
+
+    add = command(commands.train)
+    add("task", choices=["tagger"])
+    add("--train", type=Path, required=True, metavar="PATH", help="a CoNLL-U file with UPOS tags")
+    add("--dev", type=Path, metavar="PATH", help="held-out sentences, to choose the best epoch")
+    add("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
+    add("--epochs", type=_whole_number(1), help="default: set by the size of the corpus")
+    add("--seed", type=_whole_number(0), default=0, help="default: 0")
+
+    add = command(commands.predict)
+    add("model", type=Path, metavar="DIR", help="a folder written by `train`")
+    add("path", type=Path, metavar="PATH", help="a CoNLL-U file; only its forms are used")
+
+    add = command(commands.evaluate)
+    add("gold", type=Path, metavar="GOLD")
+    add("predicted", type=Path, metavar="PREDICTED")
+    add("--json", dest="as_json", action="store_true", help="print one JSON object")
+    return parser

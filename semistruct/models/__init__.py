@@ -1,0 +1,1 @@
+"""Trainable models, their one training loop, and saving and loading."""

@@ -1,0 +1,93 @@
+"""A model as a folder: `model.json` describes it and `weights.safetensors` holds its numbers."""
+
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import safetensors.numpy
+from flax import nnx
+from safetensors import SafetensorError
+
+from semistruct.corpus.text import FileError
+
+FORMAT_VERSION = 1
+_DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
+
+
+def check_free(folder: Path) -> None:
+    """Raise `FileError` unless a model can be saved as `folder` without replacing anything."""
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise FileError(folder, None, "already exists and is not an empty folder; choose another")
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise FileError(folder, None, f"cannot be made, since {nearest} is not a writable folder")
+
+
+def save(folder: Path, description: dict[str, Any], network: nnx.Module) -> None:
+    """Write a model, so that `folder` holds either all of it or no description at all."""
+    weights = {name: np.asarray(weight[...]) for name, weight in _named_weights(network).items()}
+    text = json.dumps({"format_version": FORMAT_VERSION} | description, ensure_ascii=False)
+    # An existing folder may be a mount point or the working directory, so it is not replaced.
+    existed = folder.is_dir()
+    draft = (folder if existed else folder.parent) / f"{folder.name}.{secrets.token_hex(4)}.draft"
+    draft.mkdir(parents=True)
+    try:
+        (draft / _WEIGHTS).write_bytes(safetensors.numpy.save(weights))
+        (draft / _DESCRIPTION).write_text(text + "\n", encoding="utf-8")
+    except BaseException:
+        shutil.rmtree(draft)
+        raise
+    if not folder.exists():
+        draft.rename(folder)
+    elif existed and list(folder.iterdir()) == [draft]:
+        for name in _WEIGHTS, _DESCRIPTION:
+            (draft / name).rename(folder / name)
+        draft.rmdir()
+    else:
+        raise FileError(folder, None, f"is now in use, so the model was saved as {draft}")
+
+
+@contextmanager
+def described(folder: Path) -> Iterator[dict[str, Any]]:
+    """A model's description. A failure to make sense of it in the block becomes a `FileError`."""
+    path = folder / _DESCRIPTION
+    if not path.is_file():
+        raise FileError(folder, None, f"not a saved model: there is no {path}")
+    try:
+        description = json.loads(path.read_text(encoding="utf-8-sig"))
+        if (version := description["format_version"]) > FORMAT_VERSION:
+            cause = f"has format {version}, newer than {FORMAT_VERSION}; upgrade semistruct"
+            raise FileError(path, None, cause)
+        yield description
+    except FileError:
+        raise
+    except json.JSONDecodeError as error:
+        raise FileError(path, error.lineno, f"damaged: {error.msg}") from None
+    except (KeyError, TypeError, ValueError) as error:
+        raise FileError(path, None, f"damaged: {type(error).__name__}: {error}") from None
+
+
+def load_weights(folder: Path, network: nnx.Module) -> None:
+    """Set the weights of `network`, which may be abstract, from a saved model."""
+    path = folder / _WEIGHTS
+    try:
+        saved = safetensors.numpy.load(path.read_bytes())
+    except (OSError, SafetensorError) as error:
+        raise FileError(path, None, f"missing or damaged: {error}") from None
+    weights = _named_weights(network)
+    for name in sorted(weights.keys() | saved.keys()):
+        if name not in weights or name not in saved or weights[name].shape != saved[name].shape:
+            raise FileError(path, None, f"does not match {_DESCRIPTION} at {name!r}")
+        weights[name].set_value(jnp.asarray(saved[name]))
+
+
+def _named_weights(network: nnx.Module) -> dict[str, nnx.Param]:
+    nodes = nnx.iter_graph(network)
+    return {".".join(map(str, path)): node for path, node in nodes if isinstance(node, nnx.Param)}
