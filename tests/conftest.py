@@ -6,6 +6,11 @@ from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("tests.distributions.conformance")
 
+# With a core of its own, a worker's XLA threads do not stall waiting for another worker's.
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % len(cores)]})
+
 settings.register_profile(
     "seeded",
     derandomize=True,

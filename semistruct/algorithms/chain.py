@@ -16,20 +16,20 @@ from semistruct.semirings.values import Value
 
 
 class Chain(NamedTuple):
-    """The weights of a chain, as semiring values. An absent weight is the semiring's one."""
+    """The weights of a chain, as semiring values. A weight of None is the semiring's one."""
 
     emissions: Value  # [n, K]
-    transitions: Value | None = None  # [from, to]
-    step_transitions: Value | None = None  # [n - 1, from, to]
-    start: Value | None = None  # [K]
-    end: Value | None = None  # [K]
+    transitions: Value = None  # [from, to]
+    step_transitions: Value = None  # [n - 1, from, to]
+    start: Value = None  # [K]
+    end: Value = None  # [K]
 
 
 class Trace(NamedTuple):
     """A forward pass. A prefix is the sum over the beginnings of sequences, by their last tag."""
 
     prefixes: Value  # [n - 1, K]: what each step starts from, once its factor is out.
-    factors: Value | None  # [n - 1]
+    factors: Value  # [n - 1], or None if the semiring takes none out.
     arrivals: Value  # [n - 1, K]: where each step leads, before its emission.
     last: Value  # [K]: the prefix that ends at the last word.
 
@@ -40,7 +40,9 @@ def forward(semiring: Semiring, chain: Chain, length: Int[Array, ""]) -> Trace:
 
     def move(prefix: Value, step_transitions: Value | None) -> Value:
         if step_transitions is not None:
-            return LinearMap(semiring, _times(semiring, step_transitions, chain.transitions))(prefix)
+            return LinearMap(semiring, _times(semiring, step_transitions, chain.transitions))(
+                prefix
+            )
         if shared is not None:
             return shared(prefix)
         return values.index(semiring.sum(prefix, 0), None)

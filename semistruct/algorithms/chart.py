@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +29,8 @@ def _round_up(count: int, multiple: int = LANES) -> int:
     return -(-count // multiple) * multiple
 
 
-class Stage(NamedTuple):
+@dataclass(frozen=True)
+class Stage:
     """The widths from `low` up to `high`, which share a loop; none has more than `count` spans."""
 
     low: int
@@ -47,7 +47,9 @@ def plan_stages(size: int, lowest: int, most: int = 3, lanes: int = LANES) -> tu
     step = _round_up(max(-(-size // most), LANES), lanes)
     lows = [low for low in range(size % lanes + step, size - LANES + 1, step) if low > lowest]
     bounds = zip([lowest, *lows], [*lows, size], strict=True)
-    return tuple(Stage(low, high, _round_up(size - low, lanes)) for low, high in bounds if low < high)
+    return tuple(
+        Stage(low, high, _round_up(size - low, lanes)) for low, high in bounds if low < high
+    )
 
 
 def overrun(stages: Sequence[Stage]) -> int:
@@ -90,7 +92,7 @@ class Chart:
 
         `margin` is the number of rows before width 0. After the widest span there are `LANES`.
         """
-        end = cls(None, size, margin)._offset(size + LANES + 2, 0)
+        end = (margin + size + LANES + 2) * cls(None, size, margin)._pitch
         return cls(values.full_like(like, zero, end), size, margin)
 
     @property

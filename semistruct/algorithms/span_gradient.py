@@ -48,7 +48,8 @@ def _log_partition_jvp(
     recurrence: Recurrence, primals: tuple[Weights, Array], tangents: tuple[Weights, Array]
 ) -> tuple[Array, Array]:
     value, marginals = _inside_outside(recurrence, *primals)
-    return value, sum(jnp.sum(marginals[item] * tangents[0][item]) for item in marginals)
+    changes = [jnp.sum(marginals[item] * tangents[0][item]) for item in marginals]
+    return value, jnp.stack(changes).sum()
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -77,7 +77,10 @@ def fill(steps: Sequence[Step], stages: Sequence[Stage], charts: Charts, inputs:
 
 @fill.defjvp
 def _fill_jvp(
-    steps: Sequence[Step], stages: Sequence[Stage], primals: tuple[Charts, Any], tangents: tuple[Charts, Any]
+    steps: Sequence[Step],
+    stages: Sequence[Stage],
+    primals: tuple[Charts, Any],
+    tangents: tuple[Charts, Any],
 ) -> tuple[Charts, Charts]:
     # Cells are written once, so the finished charts can stand in for every earlier state of
     # the loop, and no step needs to store anything.

@@ -32,7 +32,9 @@ def demo(data: Path | None) -> None:
     print(dependency_tree(example))
 
 
-def train(task: str, train: Path, dev: Path | None, out: Path, epochs: int | None, seed: int) -> None:
+def train(
+    task: str, train: Path, dev: Path | None, out: Path, epochs: int | None, seed: int
+) -> None:
     """Train a model and save it as a folder."""
     sentences, held_out = conllu.read(train), conllu.read(dev) if dev else []
 

@@ -86,7 +86,9 @@ class Distribution(Model):
         """The `k` best structures and their scores, best first, padded with -1 and `-inf`."""
         return _top_k(self, KBest(k).k)
 
-    def sample(self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()) -> Int[Array, "..."]:
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
+    ) -> Int[Array, "..."]:
         """Exact, independent samples, with `sample_shape` in front of the batch axes."""
         return _sample(self, checks.as_key(key), checks.as_shape("sample_shape", sample_shape))
 

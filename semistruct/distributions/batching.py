@@ -23,7 +23,7 @@ def map_examples(function: Callable[..., Any], *arguments: Batched) -> Any:
     batch = np.broadcast_shapes(*shapes)
 
     def mapped(*leaves: Any) -> Any:
-        return function(*structure.unflatten(leaves))
+        return function(*jax.tree.unflatten(structure, leaves))
 
     for axis in range(-1, -len(batch) - 1, -1):
         in_axes = [0 if len(shape) >= -axis and shape[axis] != 1 else None for shape in shapes]

@@ -69,7 +69,9 @@ def as_mask(name: str, value: Any) -> Bool[Array, "..."]:
     if mask.dtype != bool and is_concrete(mask):
         known = np.asarray(mask)
         if (bad := known[(known != 0) & (known != 1)]).size:
-            raise ValueError(f"{name} must hold 1 to keep a position and 0 to skip it; got {bad[0]}")
+            raise ValueError(
+                f"{name} must hold 1 to keep a position and 0 to skip it; got {bad[0]}"
+            )
     return jnp.asarray(mask != 0)
 
 

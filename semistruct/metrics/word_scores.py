@@ -35,7 +35,9 @@ def word_scores(gold: Sequence[Sentence], predicted: Sequence[Sentence]) -> dict
     return scores
 
 
-def _aligned(gold: Sequence[Sentence], predicted: Sequence[Sentence]) -> Iterator[tuple[Word, Word]]:
+def _aligned(
+    gold: Sequence[Sentence], predicted: Sequence[Sentence]
+) -> Iterator[tuple[Word, Word]]:
     for ours, theirs in zip(gold, predicted, strict=False):
         for truth, guess in zip(ours.words, theirs.words, strict=False):
             if len({unicodedata.normalize("NFC", word.form) for word in (truth, guess)}) > 1:

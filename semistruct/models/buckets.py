@@ -51,7 +51,9 @@ class Buckets:
         }
 
     def __len__(self) -> int:
-        return sum(-(-len(members) // self._rows[limit]) for limit, members in self._members.items())
+        return sum(
+            -(-len(members) // self._rows[limit]) for limit, members in self._members.items()
+        )
 
     def batches(
         self, rng: np.random.Generator | None = None

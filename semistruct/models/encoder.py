@@ -49,9 +49,13 @@ class BiLSTM(nnx.Module):
                 return (cell, output), output
 
             blank = jnp.zeros((len(lengths), len(recur)), inputs.dtype)
-            return jax.lax.scan(step, (blank, blank), (project(inputs), is_word), reverse=reverse)[1]
+            return jax.lax.scan(step, (blank, blank), (project(inputs), is_word), reverse=reverse)[
+                1
+            ]
 
-        return jnp.concatenate([read(self.project[i], self.recur[i][...], i == 1) for i in (0, 1)], -1)
+        return jnp.concatenate(
+            [read(self.project[i], self.recur[i][...], i == 1) for i in (0, 1)], -1
+        )
 
 
 class Encoder(nnx.Module):

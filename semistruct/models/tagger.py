@@ -21,7 +21,7 @@ _BATCH_WORDS, _TRAINING_SHAPES = 512, 5
 _PREDICTION_WORDS, _PREDICTION_SHAPES = 2048, 3
 _LEARNING_RATE = 4e-3
 # A small corpus needs more passes, to get enough updates.
-_FEWEST_EPOCHS, _MOST_EPOCHS, _WANTED_UPDATES = 12, 60, 2500
+_FEWEST_EPOCHS, _MOST_EPOCHS, _WANTED_UPDATES = 10, 60, 2500
 
 
 @dataclass
@@ -70,7 +70,9 @@ class Tagger:
             report=report,
         )
 
-    def predict(self, sentences: Sequence[Sentence], shapes: int = _PREDICTION_SHAPES) -> list[Sentence]:
+    def predict(
+        self, sentences: Sequence[Sentence], shapes: int = _PREDICTION_SHAPES
+    ) -> list[Sentence]:
         """`sentences` with predicted tags. Only their forms are read."""
         examples = [Example(self.vocabulary.encode(sentence.forms)) for sentence in sentences]
         best = training.best_structures(self.network, Buckets(examples, _PREDICTION_WORDS, shapes))

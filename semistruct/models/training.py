@@ -70,7 +70,9 @@ def train(
             weights, state, loss = update(weights, state, batch, step)
             step, total, words = step + 1, total + float(loss), words + int(batch.lengths.sum())
             if not np.isfinite(total):
-                raise FloatingPointError(f"the loss became {total} at step {step}, in epoch {epoch}")
+                raise FloatingPointError(
+                    f"the loss became {total} at step {step}, in epoch {epoch}"
+                )
             report(Progress(step, steps, epoch, epochs, total / words, score))
         nnx.update(network, weights)
         if dev_score is not None:
@@ -109,7 +111,9 @@ def _apply(function: Callable[..., Array], graph: Any, weights: Any, batch: Batc
     return function(nnx.merge(graph, weights), batch)
 
 
-def _run(function: Callable[..., Array], network: Network, buckets: Buckets) -> Iterator[np.ndarray]:
+def _run(
+    function: Callable[..., Array], network: Network, buckets: Buckets
+) -> Iterator[np.ndarray]:
     graph, weights = nnx.split(network)
     results: dict[int, np.ndarray] = {}
     for positions, batch in buckets.batches():

@@ -309,7 +309,11 @@ class Conformance:
             if method == "marginals":
                 return sum(np.sum(self.true_marginals(p) * mixture) for p, _ in pairs)
             entropy = sum(p.cross_entropy(p) for p, _ in pairs)
-            return entropy if method == "entropy" else sum(p.cross_entropy(q) for p, q in pairs) - entropy
+            return (
+                entropy
+                if method == "entropy"
+                else sum(p.cross_entropy(q) for p, q in pairs) - entropy
+            )
 
         derivatives = jax.jit(lambda scores: jax.jvp(jax.grad(loss), (scores,), (direction,)))
         for kind, scale in ("mild", 1), ("forbidden", 1), ("forbidden", 20):
@@ -377,7 +381,9 @@ class Conformance:
         y = self.some_structures(truths)
         # Some structure of its length uses every entry and slot that is not padding.
         wide = [truth if len(truth.structures) else truths[0] for truth in truths]
-        dirty_y = np.where([np.any(t.structures >= 0, 0) for t in wide], y, 999 if dirt > 0 else -100)
+        dirty_y = np.where(
+            [np.any(t.structures >= 0, 0) for t in wide], y, 999 if dirt > 0 else -100
+        )
         dirty = dict(scores)
         for name in self.padded:
             used = np.array([truth.counts(name).sum(0) > 0 for truth in wide])
@@ -424,7 +430,9 @@ class Conformance:
     def test_shortest_arrays(self, words):
         scores = self.draw(batch=(), words=words)
         padded = {
-            name: np.pad(scores[name], [(0, n - m) for n, m in zip(shape, scores[name].shape, strict=True)])
+            name: np.pad(
+                scores[name], [(0, n - m) for n, m in zip(shape, scores[name].shape, strict=True)]
+            )
             for name, shape in self.shapes(WORDS).items()
         }
         truth = Enumerated(_listing(type(self), words), padded)
@@ -453,7 +461,9 @@ class Conformance:
 
     # Transformations.
 
-    @pytest.mark.parametrize("variant", ["with_jit", "without_jit", "with_device", "without_device"])
+    @pytest.mark.parametrize(
+        "variant", ["with_jit", "without_jit", "with_device", "without_device"]
+    )
     def test_variants(self, variant):
         scores = self.draw("forbidden")
         truths, close_over = self.enumerate(scores), self.build

@@ -37,7 +37,9 @@ class TestAnyRoots(TestSingleRoot):
     single_root = False
 
 
-@pytest.mark.parametrize(("single_root", "counts"), [(True, [1, 2, 7, 30]), (False, [1, 3, 12, 55])])
+@pytest.mark.parametrize(
+    ("single_root", "counts"), [(True, [1, 2, 7, 30]), (False, [1, 3, 12, 55])]
+)
 def test_root_rule(single_root, counts):
     dist = ss.DependencyCRF(np.zeros((5, 5)), lengths=[1, 2, 3, 4], single_root=single_root)
     assert dist.evaluate(ss.Count()).tolist() == counts

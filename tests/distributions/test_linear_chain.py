@@ -19,7 +19,12 @@ class TestSharedTransitions(Conformance):
     padded = ("emissions",)
 
     def shapes(self, words):
-        return {"emissions": (words, TAGS), "transitions": (TAGS, TAGS), "start": (TAGS,), "end": (TAGS,)}
+        return {
+            "emissions": (words, TAGS),
+            "transitions": (TAGS, TAGS),
+            "start": (TAGS,),
+            "end": (TAGS,),
+        }
 
     def build(self, scores, lengths=None):
         return ss.LinearChainCRF(**scores, lengths=lengths)
@@ -63,7 +68,11 @@ def sequences(positions, names):
 
 @pytest.mark.parametrize(
     "names",
-    [["emissions"], ["emissions", "transitions", "start", "end"], ["emissions", "step_transitions"]],
+    [
+        ["emissions"],
+        ["emissions", "transitions", "start", "end"],
+        ["emissions", "step_transitions"],
+    ],
 )
 def test_every_mask_gives_the_chain_of_its_kept_positions(names):
     suite = TestSharedTransitions()

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+PEERS = $(VENV)-peers
+
+.PHONY: demo test lint benchmark
+
+demo: $(VENV)/.core
+	$(VENV)/bin/semistruct demo
+
+test: $(VENV)/.test
+	$(VENV)/bin/pytest -n auto --maxprocesses 6 --dist loadscope
+
+lint: $(VENV)/.lint
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+benchmark: $(PEERS)/.ready
+	$(PEERS)/bin/python -m benchmarks
+
+$(VENV)/.core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.core
+	$(VENV)/bin/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+# SuPar's own requirements are heavy, and its structures need none of them.
+$(PEERS)/.ready: pyproject.toml benchmarks/requirements.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install --quiet --editable . -r benchmarks/requirements.txt
+	$(PEERS)/bin/python -m pip install --quiet --no-deps supar==1.1.4
+	touch $@

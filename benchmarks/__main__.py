@@ -1,0 +1,68 @@
+"""Time every row beside the installed peers, check their answers, and print a Markdown table."""
+
+import argparse
+import sys
+
+import jax
+import numpy as np
+
+from benchmarks.rows import ROWS, Row
+from benchmarks.runners import Runner, best_times
+
+OURS = "semistruct"
+
+
+def check_agreement(name: str, ours: Runner, peer: Runner) -> None:
+    """Raise unless two runners give the same answers, to the float32 rounding of long sums."""
+    for mine, theirs in zip(ours.call(), peer.call(), strict=True):
+        mine, theirs = np.asarray(mine), np.asarray(theirs)
+        tolerance = 0 if mine.dtype.kind == "i" else 2e-4
+        np.testing.assert_allclose(
+            mine, theirs, rtol=tolerance, atol=tolerance, equal_nan=False, err_msg=name
+        )
+
+
+def measure(row: Row) -> bool:
+    """Print a row's lines of the table, and return whether it fell below its floor."""
+    rng = np.random.default_rng(0)
+    arrays = [rng.standard_normal(shape, np.float32) for shape in row.shapes]
+    runners = {OURS: row.ours(arrays)}
+    for name, peer in row.peers.items():
+        try:
+            runners[name] = peer(arrays)
+        except ModuleNotFoundError as error:
+            print(f"{row.name}: skipping {name}: {error}", file=sys.stderr)
+            continue
+        check_agreement(f"{row.name}: {name} disagrees", runners[OURS], runners[name])
+
+    times = best_times(runners)
+    peer_times = [seconds for name, seconds in times.items() if name != OURS]
+    speed_up = min(peer_times) / times[OURS] if peer_times else np.nan
+    verdict = f"**{speed_up:.1f}x** ({row.floor:g}, {row.target:g})" if peer_times else ""
+    for name, runner in runners.items():
+        compiled = "" if runner.compile_seconds is None else f"{runner.compile_seconds:.1f}"
+        cells = [name, f"{times[name] * 1e3:.1f}", compiled, f"{runner.peak_bytes / 1e6:.1f}"]
+        cells = [row.name, *cells, verdict] if name == OURS else ["", *cells, ""]
+        print(f"| {' | '.join(cells)} |", flush=True)
+    return speed_up < row.floor
+
+
+def main() -> int:
+    """Exit with status 1 if any row is below its floor."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("match", nargs="?", default="", help="only rows whose name has this in it")
+    match = parser.parse_args().match
+    rows = [row for row in ROWS if match.lower() in row.name.lower()]
+    if not rows:
+        parser.error(f"no row has {match!r} in its name")
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n")
+    print("| Row | Library | Time, ms | Compile, s | Peak, MB | Speed-up (floor, target) |")
+    print("|---|---|--:|--:|--:|---|")
+    slow = [row.name for row in rows if measure(row)]
+    for name in slow:
+        print(f"below its floor: {name}", file=sys.stderr)
+    return 1 if slow else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,125 @@
+"""Other libraries, each asked for the same answers in semistruct's conventions.
+
+A function here raises `ModuleNotFoundError` if its library is not installed.
+"""
+
+import importlib
+import importlib.util
+import sys
+from dataclasses import replace
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.runners import Arrays, Runner, jax_runner, torch_runner, with_gradient
+
+
+def _supar() -> ModuleType:
+    """`supar.structs`, without the package's own start-up, which needs `transformers`."""
+    for name in "supar", "supar.utils":
+        if name not in sys.modules:
+            if (spec := importlib.util.find_spec(name)) is None:
+                raise ModuleNotFoundError(name)
+            sys.modules[name] = importlib.util.module_from_spec(spec)
+    _skip_torch_argument_checks()
+    return importlib.import_module("supar.structs")
+
+
+def _torch_struct() -> ModuleType:
+    _skip_torch_argument_checks()
+    return importlib.import_module("torch_struct")
+
+
+def _skip_torch_argument_checks() -> None:
+    import torch
+
+    torch.distributions.Distribution.set_default_validate_args(False)
+
+
+def dynamax_chain(arrays: Arrays) -> Runner:
+    """The HMM filter, whose normaliser is log Z for unnormalised weights too."""
+    from dynamax.hidden_markov_model import hmm_filter
+
+    def log_partition(emissions: jax.Array, transitions: jax.Array) -> jax.Array:
+        start, moves = jnp.ones(len(transitions)), jnp.exp(transitions)
+        return jax.vmap(lambda row: hmm_filter(start, moves, row).marginal_loglik)(emissions)
+
+    return jax_runner(with_gradient(log_partition, 2), arrays)
+
+
+def dynamax_viterbi(arrays: Arrays) -> Runner:
+    """The HMM's most likely states."""
+    from dynamax.hidden_markov_model import hmm_posterior_mode
+
+    def argmax(emissions: jax.Array, transitions: jax.Array) -> list[jax.Array]:
+        start, moves = jnp.ones(len(transitions)), jnp.exp(transitions)
+        return [jax.vmap(lambda row: hmm_posterior_mode(start, moves, row))(emissions)]
+
+    return jax_runner(argmax, arrays)
+
+
+def pytorch_crf_chain(arrays: Arrays, gradient: bool = True) -> Runner:
+    """The layer's normaliser, or its decoder."""
+    import torch
+    from torchcrf import CRF
+
+    emissions, transitions = arrays
+    layer = CRF(len(transitions)).requires_grad_(False)
+    layer.start_transitions.zero_()
+    layer.end_transitions.zero_()
+    del layer.transitions
+    mask = torch.ones(emissions.shape[1::-1], dtype=torch.bool)
+
+    def run(emissions: Any, transitions: Any) -> Any:
+        layer.transitions = transitions
+        if gradient:
+            return layer._compute_normalizer(emissions.transpose(0, 1), mask)
+        with torch.no_grad():
+            return torch.tensor(layer.decode(emissions.transpose(0, 1), mask))
+
+    return torch_runner(run, arrays, gradient)
+
+
+def supar_tree(arrays: Arrays) -> Runner:
+    """It has no labels, so they are summed first, and its spans run between fenceposts."""
+    import torch
+
+    structs = _supar()
+
+    def log_partition(spans: Any) -> Any:
+        fenced = torch.nn.functional.pad(spans.logsumexp(-1), (1, 0, 0, 1))
+        return structs.ConstituencyCRF(fenced).log_partition
+
+    return torch_runner(log_partition, arrays)
+
+
+def torch_struct_tree(arrays: Arrays) -> Runner:
+    """The same conventions as ours."""
+    library = _torch_struct()
+    return torch_runner(lambda spans: library.TreeCRF(spans).partition, arrays)
+
+
+def supar_eisner(arrays: Arrays, gradient: bool = True) -> Runner:
+    """Its arcs are `[dependent, head]`, and its heads start with a slot for the root."""
+    structs = _supar()
+
+    def run(arcs: Any) -> Any:
+        dist = structs.DependencyCRF(arcs)
+        return dist.log_partition if gradient else dist.argmax[:, 1:]
+
+    runner = torch_runner(run, [np.swapaxes(arrays[0], 1, 2)], gradient)
+
+    def transposed() -> list[Any]:
+        value, *gradients = runner.call()
+        return [value, *(marginals.mT for marginals in gradients)]
+
+    return replace(runner, call=transposed)
+
+
+def torch_struct_pcfg(arrays: Arrays) -> Runner:
+    """The same arrays as ours, in the opposite order."""
+    library = _torch_struct()
+    return torch_runner(lambda *scores: library.SentCFG(scores[::-1]).partition, arrays)

@@ -1,0 +1,79 @@
+"""One interface for timing JAX and PyTorch code on the same NumPy inputs."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+Arrays: TypeAlias = Sequence[np.ndarray]
+
+
+@dataclass(frozen=True)
+class Runner:
+    """A computation that is ready to call, what it took to compile, and its peak bytes.
+
+    `call` returns the answers: log Z and then its gradients, or the best structures. The peak
+    counts working memory and results, but not inputs.
+    """
+
+    call: Callable[[], Sequence[Any]]
+    compile_seconds: float | None
+    peak_bytes: int
+
+
+def with_gradient(log_partition: Callable[..., jax.Array], count: int) -> Callable[..., Any]:
+    """From a JAX function, one that also gives the gradients of its first `count` arguments."""
+
+    def answers(*arrays: jax.Array) -> tuple[jax.Array, ...]:
+        value, pull = jax.vjp(lambda *s: log_partition(*s, *arrays[count:]), *arrays[:count])
+        return value, *pull(jax.numpy.ones_like(value))
+
+    return answers
+
+
+def jax_runner(function: Callable[..., Any], arrays: Arrays) -> Runner:
+    """Trace and compile `function` from cold. Memory is XLA's own plan for its buffers."""
+    on_device = jax.device_put(list(arrays))
+    jax.clear_caches()
+    started = time.perf_counter()
+    compiled = jax.jit(function).lower(*on_device).compile()
+    seconds = time.perf_counter() - started
+    plan = compiled.memory_analysis()
+    peak = plan.temp_size_in_bytes + plan.output_size_in_bytes
+    return Runner(lambda: jax.block_until_ready(compiled(*on_device)), seconds, peak)
+
+
+def torch_runner(function: Callable[..., Any], arrays: Arrays, gradient: bool = True) -> Runner:
+    """Run `function` eagerly. Memory is the high-water mark of PyTorch's allocations."""
+    import torch
+
+    tensors = [torch.tensor(np.ascontiguousarray(array), requires_grad=True) for array in arrays]
+
+    def call() -> list[Any]:
+        value = function(*tensors)
+        gradients = torch.autograd.grad(value.sum(), tensors) if gradient else ()
+        return [value.detach(), *gradients]
+
+    with torch.profiler.profile(profile_memory=True) as profile:
+        call()
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+    changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
+    return Runner(call, None, max(accumulate(changes)))
+
+
+def best_times(
+    runners: dict[str, Runner], rounds: int = 5, seconds: float = 0.5
+) -> dict[str, float]:
+    """Each runner's fastest call. They take turns, so a busy spell on the machine hits them all."""
+    best = dict.fromkeys(runners, np.inf)
+    for _ in range(rounds):
+        for name, runner in runners.items():
+            deadline = time.perf_counter() + seconds
+            while (started := time.perf_counter()) < deadline:
+                runner.call()
+                best[name] = min(best[name], time.perf_counter() - started)
+    return best

@@ -1,0 +1,114 @@
+import re
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from semistruct.corpus import conllu
+from semistruct.corpus.text import FileError
+
+
+def row(*cells):
+    return "\t".join([*cells, *"_" * (10 - len(cells))])
+
+
+TEXT = "\n".join(
+    [
+        "# text = don't New York",
+        row("1-2", "don't"),
+        row("1", "do", "do", "AUX", "_", "_", "0", "root"),
+        row("2", "n't", "_", "PART"),
+        row("2.1", "gap"),
+        "",
+        row("1", "#café", "_", "X", "_", "_", "2", "nmod:poss"),
+        row("2", "_", "_", "SYM", "_", "_", "0", "root", "_", "A=b"),
+        "\n",
+    ]
+)
+
+
+def read(folder, data):
+    (folder / "a.conllu").write_bytes(data.encode() if isinstance(data, str) else data)
+    return conllu.read(folder / "a.conllu")
+
+
+def test_only_words_are_words(tmp_path):
+    first, second = read(tmp_path, TEXT)
+    assert [(w.form, w.tag, w.head, w.line) for w in first.words] == [
+        ("do", "AUX", 0, 3),
+        ("n't", "PART", None, 4),
+    ]
+    assert second.forms == ["#café", "_"]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        TEXT,
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.encode("utf-32"),
+        TEXT.replace("\n", "\r\n"),
+        TEXT.replace("\n", "\r"),
+        TEXT.replace("\t", "  "),
+        TEXT.replace("\n\n", "\n \t\n\n"),
+        TEXT.rstrip(),
+        "\n" + TEXT,
+    ],
+    ids=range(10),
+)
+def test_however_it_was_saved_it_is_written_back_clean(tmp_path, data):
+    assert "".join(map(conllu.write, read(tmp_path, data))) == TEXT
+
+
+def test_writing_changes_only_the_tags(tmp_path):
+    first, _ = read(tmp_path, TEXT)
+    expected = TEXT.split("\n\n")[0].replace("AUX", "A").replace("PART", "B") + "\n\n"
+    assert conllu.write(first.annotated("tag", ["A", "B"])) == expected
+
+
+FORMS = st.text(st.characters(codec="utf-8", exclude_characters="\t\r\n\0"), min_size=1).filter(
+    lambda form: form == form.strip(" ")
+) | st.sampled_from(["New York", "a\u2028b", "\x85", "\xa0", "#"])
+
+
+@given(st.lists(st.lists(FORMS, min_size=1, max_size=4), min_size=1, max_size=3))
+def test_any_forms_round_trip(tmp_path_factory, sentences):
+    text = "".join(
+        "".join(row(str(i), form) + "\n" for i, form in enumerate(forms, 1)) + "\n"
+        for forms in sentences
+    )
+    found = read(tmp_path_factory.mktemp("conllu"), text)
+    assert [sentence.forms for sentence in found] == sentences
+    assert "".join(map(conllu.write, found)) == text
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ("", "1: no sentence found"),
+        (TEXT.encode("latin-1"), "7: byte 0xe9 is not UTF-8 text"),
+        (TEXT.encode("utf-16-le"), "7: byte 0xe9"),
+        (row("1", "a").encode("utf-16-le"), "1: byte 0x00 is not UTF-8 text"),
+        ("\nword\tNOUN\n", "2: expected 10 tab-separated CoNLL-U columns, found 2"),
+        (TEXT.replace("\n\n", "\n"), "6: expected word ID 3, found '1'; is a blank line missing"),
+        (TEXT.replace("\t2\tnmod", "\t3\tnmod"), "7: HEAD is 3, but the sentence ends at word 2"),
+        (
+            TEXT.replace("\t2\tnmod", "\t-1\tnmod"),
+            "7: HEAD must be a word's ID, 0 or _; found '-1'",
+        ),
+        (TEXT.replace("PART", ""), "4: column 4 is empty"),
+        (row("1-2", "a"), "1: this sentence has no words"),
+    ],
+    ids=range(10),
+)
+def test_a_malformed_file_is_reported_with_its_line(tmp_path, data, message):
+    with pytest.raises(FileError, match=re.escape(f"a.conllu:{message}")):
+        read(tmp_path, data)
+
+
+def test_a_real_treebank_round_trips(corpora):
+    path = corpora / "ud_en_ewt" / "en_ewt-ud-dev.conllu"
+    sentences = conllu.read(path)
+    assert len(sentences) == 2001
+    assert "".join(map(conllu.write, sentences)) == path.read_text("utf-8")

@@ -1,0 +1,37 @@
+from itertools import combinations
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from semistruct.models.buckets import Buckets, Example, best_limits
+
+LENGTHS = st.lists(st.integers(1, 14), min_size=1, max_size=30)
+
+
+@given(LENGTHS, st.integers(1, 4))
+def test_limits_need_the_least_padding(lengths, most):
+    def cells(limits):
+        return sum(min(limit for limit in limits if limit >= length) for length in lengths)
+
+    every = [[*lower, max(lengths)] for k in range(most) for lower in combinations(set(lengths), k)]
+    assert len(best_limits(lengths, most)) <= most
+    assert cells(best_limits(lengths, most)) == min(map(cells, every))
+
+
+@given(LENGTHS, st.integers(1, 4), st.integers(1, 40))
+def test_every_example_comes_once_in_few_shapes(lengths, shapes, words):
+    examples = [Example(np.full((n, 2), i), np.full(n, i)) for i, n in enumerate(lengths)]
+    buckets = Buckets(examples, words, shapes)
+    batches = list(buckets.batches(np.random.default_rng(0)))
+    assert len(batches) == len(buckets)
+    assert len({batch.features.shape for _, batch in batches}) <= shapes
+    assert sorted(np.concatenate([positions for positions, _ in batches])) == list(
+        range(len(lengths))
+    )
+    for positions, batch in batches:
+        assert not batch.lengths[len(positions) :].any()
+        for position, targets, length in zip(positions, batch.targets, batch.lengths, strict=False):
+            assert targets.tolist() == [position] * lengths[position] + [-1] * (
+                len(targets) - length
+            )

@@ -1,0 +1,63 @@
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import semistruct
+
+PACKAGE = Path(semistruct.__file__).parent
+ROOT = Path(__file__).parent.parent
+# A folder may import from itself and from later groups.
+LAYERS = [
+    ["cli"],
+    ["models"],
+    ["corpus", "metrics"],
+    ["distributions"],
+    ["algorithms"],
+    ["semirings"],
+]
+DEPTH = {folder: depth for depth, group in enumerate(LAYERS) for folder in group}
+
+
+@pytest.mark.parametrize(
+    "path", sorted(PACKAGE.glob("*/*.py")), ids=lambda p: f"{p.parent.name}/{p.name}"
+)
+def test_imports_point_down(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        for package, _, rest in (name.partition(".") for name in names):
+            if package == "semistruct" and rest != "__version__":
+                assert DEPTH[rest.partition(".")[0]] >= DEPTH[path.parent.name]
+
+
+def test_import_is_light():
+    program = "import sys, semistruct; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert "jax" in loaded
+    assert not {"flax", "optax", "matplotlib", "tqdm"} & set(loaded)
+
+
+def test_only_public_jax_is_used():
+    assert not [path for path in PACKAGE.rglob("*.py") if "jax._src" in path.read_text("utf-8")]
+
+
+PAGES = [
+    page
+    for page in sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
+    if "```python" in page.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_documented_examples_run(page):
+    namespace = {}
+    for example in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        exec(example, namespace)
+    assert namespace["ss"] is semistruct
