@@ -87,22 +87,17 @@ def clamp(values: Float[Array, "*shape"], low: float | None, high: float | None)
     return values - jnp.where(bounded == constant, 0, constant - bounded)
 
 
-@jax.custom_jvp
 def reciprocal(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`1 / values`. Its derivatives never form `values ** -2`, which overflows for tiny values."""
-    return 1 / values
+    # A constant does this where a custom rule cannot: `scan` drops those after one derivative.
+    scale = lax.stop_gradient(1 / values)
+    return scale / (values * scale)
 
 
-reciprocal.defjvps(lambda tangent, result, _: -(tangent * result) * result)
-
-
-@jax.custom_jvp
 def log_of_tiny(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`log(values)`, with higher derivatives that stay finite for tiny values."""
-    return jnp.log(values)
-
-
-log_of_tiny.defjvps(lambda tangent, _, values: tangent * reciprocal(values))
+    """`log(values)`, with derivatives as safe as those of `reciprocal`."""
+    constant = lax.stop_gradient(values)
+    return jnp.log(constant) + jnp.log1p((values - constant) * (1 / constant))
 
 
 @jax.custom_batching.custom_vmap

@@ -94,3 +94,19 @@ def test_sharp_scores_and_forbidden_moves_stay_on_the_fast_path():
 
     assert not doubtful(scale=4)
     assert doubtful(scale=100)
+
+
+def test_second_derivative_inside_a_callers_scan():
+    """There JAX 0.10 drops the inner derivative rule, and differentiates the wide floats."""
+    rng = np.random.default_rng(0)
+    arcs, direction = rng.normal(size=(2, 8, 5, 5)).astype("f")
+    arcs[rng.random(arcs.shape) < np.linspace(0, 1, 8)[:, None, None]] = -np.inf
+
+    def curvature(semiring):
+        def total(arcs):
+            return jax.lax.map(lambda row: ss.DependencyCRF(row).evaluate(semiring), arcs).sum()
+
+        return jax.jit(lambda arcs: jax.jvp(jax.grad(total), (arcs,), (direction,))[1])(arcs)
+
+    assert np.abs(plain := curvature(PlainLog())).max() > 0.01
+    assert_allclose(curvature(ss.Log()), plain, atol=1e-6, equal_nan=False)
