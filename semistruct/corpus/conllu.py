@@ -29,11 +29,10 @@ def write(sentence: Sentence) -> str:
     tags = {word.line: word.tag or "_" for word in sentence.words}
     rows = []
     for number, line in sentence.lines:
+        cells = [line] if _is_comment(line) else _cells(line)
         if number in tags:
-            cells = _cells(line)
             cells[_UPOS] = tags[number]
-            line = "\t".join(cells)
-        rows.append(line)
+        rows.append("\t".join(cells))
     return "\n".join(rows) + "\n\n"
 
 
@@ -82,7 +81,8 @@ def _sentence(path: Path, lines: list[tuple[int, str]]) -> Sentence:
         raise FileError(path, lines[0][0], "this sentence has no words")
     for word in words:
         if (word.head or 0) > len(words):
-            cause = f"HEAD is {word.head}, but the sentence ends at word {len(words)}"
+            end = f"word {len(words)}, on line {words[-1].line}"
+            cause = f"HEAD is {word.head}, but the sentence ends at {end}"
             raise FileError(path, word.line, cause)
     return Sentence(tuple(words), str(path), tuple(lines))
 

@@ -1,6 +1,6 @@
 """Brute force in NumPy's float64, sharing nothing with the library."""
 
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
@@ -42,9 +42,16 @@ class Enumerated:
         return np.concatenate([np.sort(self.scores)[::-1], np.full(k, -np.inf)])[:k]
 
     def position(self, structure):
-        (matches,) = np.nonzero([np.array_equal(structure, y) for y in self.structures])
-        assert len(matches) == 1, f"not a structure: {structure}"
-        return matches[0]
+        assert _key(structure) in self._positions, f"not a structure: {structure}"
+        return self._positions[_key(structure)]
+
+    @cached_property
+    def _positions(self):
+        return {_key(structure): position for position, structure in enumerate(self.structures)}
+
+
+def _key(structure):
+    return np.asarray(structure, int).tobytes()
 
 
 @cache
