@@ -1,4 +1,5 @@
 import ast
+import json
 import re
 import subprocess
 import sys
@@ -48,16 +49,20 @@ def test_only_public_jax_is_used():
     assert not [path for path in PACKAGE.rglob("*.py") if "jax._src" in path.read_text("utf-8")]
 
 
-PAGES = [
-    page
-    for page in sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
-    if "```python" in page.read_text("utf-8")
-]
+def examples(page):
+    text = page.read_text("utf-8")
+    if page.suffix == ".md":
+        return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    cells = json.loads(text)["cells"]
+    return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")])
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_documented_examples_run(page):
     namespace = {}
-    for example in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+    for example in examples(page):
         exec(example, namespace)
     assert namespace["ss"] is semistruct

@@ -48,10 +48,9 @@ def _apply_each(linear_map: LinearMap, vector: Value) -> Value:
 def _step(spans: Spans, charts: Charts, prepared: _Prepared) -> dict[str, Value]:
     semiring, chart = prepared.semiring, charts["phrase"]
     width, count = spans.width, spans.stage.count
-    word_maps = [window(prepared.word_first, 0, count), window(prepared.word_last, width, count)]
-    rests = [chart.row(width - 1, 1, count), chart.row(width - 1, 0, count)]
     ways = [
-        *(_apply_each(maps, rest) for maps, rest in zip(word_maps, rests, strict=True)),
+        _apply_each(window(prepared.word_first, 0, count), chart.row(width - 1, 1, count)),
+        _apply_each(window(prepared.word_last, width, count), chart.row(width - 1, 0, count)),
         jax.vmap(prepared.two_phrases.on_pairs, 1)(*spans.halves(chart, chart, gap=1)),
     ]
     phrases = semiring.sum(values.stack(ways), 0)
@@ -71,16 +70,18 @@ def inside(semiring: Semiring, grammar: DenseGrammar) -> Chart:
         into_block = semiring._linear_map(values.merge_axes(block, 1))
         return jax.tree.map(
             lambda leaf, like: leaf.reshape(size, *like.shape[1:]),
-            jax.vmap(lambda terminal: into_block(terminal))(grammar.terminals),
+            jax.vmap(into_block.__call__)(grammar.terminals),
             block,
         )
 
     def maps(matrices: Value) -> LinearMap:
         return jax.vmap(semiring._linear_map)(matrices)
 
-    two_words = jax.vmap(
-        semiring._linear_map(values.merge_axes(values.index(rules, (word, word)))).on_pairs
-    )(*(values.index(grammar.terminals, (side, None)) for side in (np.s_[:-1], np.s_[1:])))
+    from_words = semiring._linear_map(values.merge_axes(values.index(rules, (word, word))))
+    two_words = jax.vmap(from_words.on_pairs)(
+        values.index(grammar.terminals, np.s_[:-1, None]),
+        values.index(grammar.terminals, np.s_[1:, None]),
+    )
     spans = by_width(grammar.spans)
     if spans is not None:
         two_words = semiring.times(two_words, values.index(spans, np.s_[1, : size - 1]))
@@ -124,7 +125,7 @@ def backtrace(
         rights = symbols(node.width - 1 - splits, node.start + splits + 1)
         # The split and the left child are chosen with the right child summed out, then it is.
         over_right = semiring._linear_map(values.move_axis(rules, 1, 0))
-        rests = jax.vmap(lambda right: over_right(right))(rights)
+        rests = jax.vmap(over_right.__call__)(rights)
         choice, (left_token, rest_token) = chooser.choose(
             [values.merge_axes(lefts), values.merge_axes(rests)], node.token
         )

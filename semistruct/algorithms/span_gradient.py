@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from semistruct.algorithms import sweep
-from semistruct.algorithms.chart import Chart, plan_stages
+from semistruct.algorithms.chart import LANES, Chart, plan_stages
 from semistruct.algorithms.span_rules import Recurrence, Rule, Weights, inside, total
 from semistruct.algorithms.sweep import Charts, Spans
 from semistruct.semirings import values
@@ -25,7 +25,8 @@ from semistruct.semirings.values import Value
 from semistruct.semirings.wide import Wide, WideFloat, scale_down
 
 # Splits per block. LLVM unrolls so short a reduction, and then vectorises across spans.
-_BLOCK = 8
+# The last block overshoots into a chart's margin, which is `LANES` rows at least.
+_BLOCK = LANES
 
 
 def evaluate(

@@ -110,3 +110,14 @@ def test_second_derivative_inside_a_callers_scan():
 
     assert np.abs(plain := curvature(PlainLog())).max() > 0.01
     assert_allclose(curvature(ss.Log()), plain, atol=1e-6, equal_nan=False)
+
+
+def test_other_semirings_across_stages():
+    arcs = np.random.default_rng(0).normal(size=(WORDS + 1, WORDS + 1))
+    dist = ss.DependencyCRF(arcs)
+    entropy = textbook.dependency(np.logaddexp.reduce, arcs) - np.sum(dist.marginals() * arcs)
+    assert_allclose(dist.entropy(), entropy, rtol=1e-5)
+    trees, scores = dist.top_k(4)
+    assert len(np.unique(trees, axis=0)) == 4
+    assert_allclose(scores[0], textbook.dependency(np.max, arcs), rtol=1e-6)
+    assert_allclose(dist.score(trees), scores, rtol=1e-6)

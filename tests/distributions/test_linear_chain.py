@@ -1,7 +1,6 @@
 from itertools import pairwise, product
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import semistruct as ss
 from tests.distributions.conformance import LENGTHS, WORDS, Conformance, close, every_kind
 from tests.distributions.enumeration import Enumerated
+from tests.tracing import largest_array
 
 TAGS = 3
 STAY = np.where(np.eye(2), 0, -np.inf)
@@ -176,13 +176,6 @@ def test_long_input(scale, unreachable):
     assert np.all(scores.max(1) - scores[np.arange(len(scores)), dist.argmax()] < 1e-3)
 
 
-def array_sizes(jaxpr):
-    for equation in jaxpr.eqns:
-        yield from (getattr(variable.aval, "size", 0) for variable in equation.outvars)
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from array_sizes(inner)
-
-
 def test_only_edge_marginals_build_every_edge():
     batch, words, tags = 5, 40, 30
     arrays = jnp.zeros((batch, words, tags)), jnp.zeros((tags, tags))
@@ -194,9 +187,6 @@ def test_only_edge_marginals_build_every_edge():
         terms += [dist.max_score(), dist.argmax(), *dist.top_k(2), dist.sample(jax.random.key(0))]
         return sum(term.sum() for term in terms)
 
-    def largest(function):
-        return max(array_sizes(jax.make_jaxpr(function)(*arrays).jaxpr))
-
     every_edge = batch * (words - 1) * tags * tags
-    assert largest(jax.value_and_grad(loss, (0, 1))) < every_edge / 4
-    assert largest(lambda *arrays: ss.LinearChainCRF(*arrays).edge_marginals()) >= every_edge
+    assert largest_array(jax.value_and_grad(loss, (0, 1)), *arrays) < every_edge / 4
+    assert largest_array(ss.LinearChainCRF.edge_marginals, ss.LinearChainCRF(*arrays)) >= every_edge

@@ -6,6 +6,7 @@ import numpy as np
 import semistruct as ss
 from tests.distributions.conformance import LENGTHS, WORDS, Conformance, close
 from tests.distributions.enumeration import Enumerated, bracketings
+from tests.tracing import largest_array
 
 NONTERMINALS, PRETERMINALS = 2, 3
 SYMBOLS = NONTERMINALS + PRETERMINALS
@@ -69,3 +70,9 @@ def test_a_normalised_grammar_gives_sentence_probabilities():
     dist = ss.PCFG([0.0], rules, np.zeros((20, 1)), lengths=lengths)
     close(dist.log_partition(), (lengths - 2) * np.log(0.3) + np.log(0.7))
     close(dist.log_prob(dist.sample(jax.random.key(0))) / lengths, 0)
+
+
+def test_shared_rules_get_no_gradient_per_example():
+    batch, rules = 50, np.zeros((6, 12, 12))
+    dist = ss.PCFG(np.zeros(6), rules, np.zeros((batch, 2, 6)))
+    assert largest_array(ss.PCFG.expected_counts, dist) < batch * rules.size

@@ -1,0 +1,14 @@
+import jax
+import jax.extend
+
+
+def largest_array(function, *arguments):
+    """The number of elements in the largest array that `function` is traced to build."""
+
+    def sizes(jaxpr):
+        for equation in jaxpr.eqns:
+            yield from (getattr(variable.aval, "size", 0) for variable in equation.outvars)
+            for inner in jax.extend.core.jaxprs_in_params(equation.params):
+                yield from sizes(inner)
+
+    return max(sizes(jax.make_jaxpr(function)(*arguments).jaxpr))
