@@ -2,8 +2,8 @@ import jax
 import jax.extend
 
 
-def largest_array(function, *arguments):
-    """The number of elements in the largest array that `function` is traced to build."""
+def array_sizes(function, *arguments):
+    """The numbers of elements in the arrays that `function` is traced to build."""
 
     def sizes(jaxpr):
         for equation in jaxpr.eqns:
@@ -11,4 +11,4 @@ def largest_array(function, *arguments):
             for inner in jax.extend.core.jaxprs_in_params(equation.params):
                 yield from sizes(inner)
 
-    return max(sizes(jax.make_jaxpr(function)(*arguments).jaxpr))
+    return set(sizes(jax.make_jaxpr(function)(*arguments).jaxpr))

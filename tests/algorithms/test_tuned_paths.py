@@ -108,7 +108,8 @@ def test_second_derivative_inside_a_callers_scan():
 
         return jax.jit(lambda arcs: jax.jvp(jax.grad(total), (arcs,), (direction,))[1])(arcs)
 
-    assert np.abs(plain := curvature(PlainLog())).max() > 0.01
+    plain = curvature(PlainLog())
+    assert np.abs(plain).max() > 0.01
     assert_allclose(curvature(ss.Log()), plain, atol=1e-6, equal_nan=False)
 
 

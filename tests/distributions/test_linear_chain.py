@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import semistruct as ss
 from tests.distributions.conformance import LENGTHS, WORDS, Conformance, close, every_kind
 from tests.distributions.enumeration import Enumerated
-from tests.tracing import largest_array
+from tests.tracing import array_sizes
 
 TAGS = 3
 STAY = np.where(np.eye(2), 0, -np.inf)
@@ -188,5 +188,7 @@ def test_only_edge_marginals_build_every_edge():
         return sum(term.sum() for term in terms)
 
     every_edge = batch * (words - 1) * tags * tags
-    assert largest_array(jax.value_and_grad(loss, (0, 1)), *arrays) < every_edge / 4
-    assert largest_array(ss.LinearChainCRF.edge_marginals, ss.LinearChainCRF(*arrays)) >= every_edge
+    assert max(array_sizes(jax.value_and_grad(loss, (0, 1)), *arrays)) < every_edge / 4
+    assert (
+        max(array_sizes(ss.LinearChainCRF.edge_marginals, ss.LinearChainCRF(*arrays))) >= every_edge
+    )

@@ -6,7 +6,7 @@ import numpy as np
 import semistruct as ss
 from tests.distributions.conformance import LENGTHS, WORDS, Conformance, close
 from tests.distributions.enumeration import Enumerated, bracketings
-from tests.tracing import largest_array
+from tests.tracing import array_sizes
 
 NONTERMINALS, PRETERMINALS = 2, 3
 SYMBOLS = NONTERMINALS + PRETERMINALS
@@ -72,7 +72,13 @@ def test_a_normalised_grammar_gives_sentence_probabilities():
     close(dist.log_prob(dist.sample(jax.random.key(0))) / lengths, 0)
 
 
-def test_shared_rules_get_no_gradient_per_example():
-    batch, rules = 50, np.zeros((6, 12, 12))
-    dist = ss.PCFG(np.zeros(6), rules, np.zeros((batch, 2, 6)))
-    assert largest_array(ss.PCFG.expected_counts, dist) < batch * rules.size
+@pytest.mark.parametrize("shared", [True, False])
+def test_shared_rules_are_not_copied_per_example(shared):
+    """The sizes are primes, so a copy of the rules or of a block of them is known by its size."""
+    batch, phrases, words = 17, 7, 11
+    symbols = phrases + words
+    rules = np.zeros((*(() if shared else (batch,)), phrases, symbols, symbols))
+    dist = ss.PCFG(np.zeros(phrases), rules, np.zeros((batch, 5, words)))
+    children = symbols**2, phrases**2, phrases * words, words**2
+    copies = {batch * phrases * size for size in children}
+    assert copies & array_sizes(ss.PCFG.expected_counts, dist) == (set() if shared else copies)
