@@ -2,6 +2,7 @@ from itertools import product
 
 import jax
 import numpy as np
+import pytest
 
 import semistruct as ss
 from tests.distributions.conformance import LENGTHS, WORDS, Conformance, close
