@@ -76,7 +76,7 @@ def test_a_normalised_grammar_gives_sentence_probabilities():
 @pytest.mark.parametrize("shared", [True, False])
 def test_shared_rules_are_not_copied_per_example(shared):
     """The sizes are primes, so a copy of the rules or of a block of them is known by its size."""
-    batch, phrases, words = 17, 7, 11
+    batch, phrases, words = 17, 7, 23
     symbols = phrases + words
     rules = np.zeros((*(() if shared else (batch,)), phrases, symbols, symbols))
     dist = ss.PCFG(np.zeros(phrases), rules, np.zeros((batch, 5, words)))
