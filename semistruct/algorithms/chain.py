@@ -40,9 +40,8 @@ def forward(semiring: Semiring, chain: Chain, length: Int[Array, ""]) -> Trace:
 
     def move(prefix: Value, step_transitions: Value | None) -> Value:
         if step_transitions is not None:
-            return LinearMap(semiring, _times(semiring, step_transitions, chain.transitions))(
-                prefix
-            )
+            matrix = _times(semiring, step_transitions, chain.transitions)
+            return LinearMap(semiring, matrix)(prefix)
         if shared is not None:
             return shared(prefix)
         return values.index(semiring.sum(prefix, 0), None)

@@ -49,13 +49,13 @@ class BiLSTM(nnx.Module):
                 return (cell, output), output
 
             blank = jnp.zeros((len(lengths), len(recur)), inputs.dtype)
-            return jax.lax.scan(step, (blank, blank), (project(inputs), is_word), reverse=reverse)[
-                1
-            ]
+            words = project(inputs), is_word
+            _, outputs = jax.lax.scan(step, (blank, blank), words, reverse=reverse)
+            return outputs
 
-        return jnp.concatenate(
-            [read(self.project[i], self.recur[i][...], i == 1) for i in (0, 1)], -1
-        )
+        rightward = read(self.project[0], self.recur[0][...], reverse=False)
+        leftward = read(self.project[1], self.recur[1][...], reverse=True)
+        return jnp.concatenate([rightward, leftward], -1)
 
 
 class Encoder(nnx.Module):
