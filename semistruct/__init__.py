@@ -1,32 +1,72 @@
 """Structured distributions in JAX, on dynamic programs that are generic in their semiring."""
 
+from semistruct.distributions.alignment import AlignmentCRF
 from semistruct.distributions.base import Distribution
+from semistruct.distributions.ctc import CTC
 from semistruct.distributions.dependency import DependencyCRF
+from semistruct.distributions.hmm import HMM
+from semistruct.distributions.labelled_dependency import LabelledDependencyCRF
+from semistruct.distributions.lexicalised_tree import LexicalisedTreeCRF
 from semistruct.distributions.linear_chain import LinearChainCRF
-from semistruct.distributions.model import UNKNOWN
+from semistruct.distributions.low_rank_pcfg import LowRankPCFG
+from semistruct.distributions.model import ANY, UNKNOWN
 from semistruct.distributions.pcfg import PCFG
+from semistruct.distributions.semi_markov import SemiMarkovCRF
+from semistruct.distributions.spanning_tree import SpanningTreeCRF
 from semistruct.distributions.tree import TreeCRF
-from semistruct.semirings.base import Semiring
+from semistruct.learning.categorical_hmm import CategoricalHMM
+from semistruct.learning.estimators import (
+    implicit_mle,
+    perturb_and_marginals,
+    sparse_marginals,
+    straight_through_argmax,
+    straight_through_sample,
+)
+from semistruct.learning.losses import max_margin_loss, nll_loss, perceptron_loss
+from semistruct.semirings.base import IntractableError, Semiring
 from semistruct.semirings.entropy import Entropy
+from semistruct.semirings.expectation import Expectation
 from semistruct.semirings.kbest import KBest
 from semistruct.semirings.log import Log, Max
 from semistruct.semirings.prob import Boolean, Count, Prob
+from semistruct.semirings.sparsemax import Sparsemax
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ANY",
+    "CTC",
+    "HMM",
     "PCFG",
     "UNKNOWN",
+    "AlignmentCRF",
     "Boolean",
+    "CategoricalHMM",
     "Count",
     "DependencyCRF",
     "Distribution",
     "Entropy",
+    "Expectation",
+    "IntractableError",
     "KBest",
+    "LabelledDependencyCRF",
+    "LexicalisedTreeCRF",
     "LinearChainCRF",
     "Log",
+    "LowRankPCFG",
     "Max",
     "Prob",
+    "SemiMarkovCRF",
     "Semiring",
+    "SpanningTreeCRF",
+    "Sparsemax",
     "TreeCRF",
+    "implicit_mle",
+    "max_margin_loss",
+    "nll_loss",
+    "perceptron_loss",
+    "perturb_and_marginals",
+    "sparse_marginals",
+    "straight_through_argmax",
+    "straight_through_sample",
 ]

@@ -1,6 +1,8 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -21,6 +23,26 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.differing_executors, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick-compile", action="store_true", help="turn XLA's optimisers off")
+
+
+def pytest_configure(config):
+    """On tiny inputs nearly all the time goes to compiling, which these flags cut severalfold."""
+    if config.getoption("--quick-compile"):
+        flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+        if version("jaxlib").startswith("0.10."):  # Later versions abort on this flag.
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_compiled_programs():
+    """Each holds memory mappings, of which the kernel allows a process only so many."""
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

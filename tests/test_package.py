@@ -16,6 +16,7 @@ LAYERS = [
     ["cli"],
     ["models"],
     ["corpus", "metrics"],
+    ["learning"],
     ["distributions"],
     ["algorithms"],
     ["semirings"],

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from semistruct.algorithms.chain import Chain, forward, real_steps, total
+from semistruct.algorithms.chain import Chain, forward, total
 from semistruct.semirings import numerics
 from semistruct.semirings.base import LinearMap
 from semistruct.semirings.log import Log
@@ -80,9 +80,9 @@ def _rescaled_forward(chain: Chain, length: Int[Array, ""]) -> _Forward:
     end, end_shift = numerics.exp_shifted(optional(chain.end), 0)
 
     trace = forward(_Rescaled(), Chain(emissions, transitions), length)
-    is_real = real_steps(chain, length)
+    is_real, arrivals = trace.is_real, trace.kept
     normalisers = jnp.append(jnp.where(is_real, trace.factors, 1), jnp.sum(trace.last * end))
-    underflows = is_real & (numerics.peak(-trace.arrivals, 1) > -_floor(end, 1 / 2))
+    underflows = is_real & (numerics.peak(-arrivals, 1) > -_floor(end, 1 / 2))
     doubtful = underflows.any() | jnp.any(normalisers <= _floor(end, 1 / 4))
 
     steps = numerics.log_of_tiny(jnp.maximum(normalisers, _floor(end, 1 / 4)))
@@ -92,13 +92,13 @@ def _rescaled_forward(chain: Chain, length: Int[Array, ""]) -> _Forward:
         numerics.anywhere(doubtful & (length > 0)),
         trace.prefixes,
         transitions,
-        trace.arrivals,
+        arrivals,
         trace.last * end * _inverse(normalisers[-1], 1 / 4),
     )
 
 
 def _in_log_space(chain: Chain, length: Int[Array, ""]) -> Float[Array, ""]:
-    return total(Log(), chain, forward(Log(), chain, length), length)
+    return total(Log(), chain, forward(Log(), chain, length))
 
 
 @jax.custom_jvp
@@ -122,7 +122,7 @@ def _log_partition_jvp(
         per_arrival = jnp.where(is_real, per_arrival, 0)
         return jnp.where(is_real, prefix * matmul(per_arrival, reverse), later), per_arrival
 
-    inputs = real_steps(chain, length), fast.prefixes, fast.arrivals
+    inputs = jnp.arange(1, len(chain.emissions)) < length, fast.prefixes, fast.arrivals
     first, per_arrival = lax.scan(step, fast.last_marginals, inputs, reverse=True)
 
     marginals = jnp.concatenate([first[None], per_arrival * fast.arrivals])

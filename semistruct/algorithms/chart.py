@@ -59,14 +59,28 @@ def overrun(stages: Sequence[Stage]) -> int:
 
 def by_width(matrix: Value) -> Value:
     """`matrix[first, last]` as `table[width, start]`. Spans that run off the end are junk."""
+    return values.move_axis(_from_start(matrix, 2), 0, 1)
+
+
+def by_width_and_split(cube: Value) -> Value:
+    """`cube[first, last, inner]` as `table[width, inner - first, start]`, with junk likewise."""
+    return values.move_axis(_from_start(cube, 3), 0, 2)
+
+
+def _from_start(value: Value, rank: int) -> Value:
+    """`value` with the later of its `rank` position axes counted from the padded first."""
 
     def skew(leaf: Array) -> Array:
-        size, own = len(leaf), leaf.shape[2:]
-        flat = jnp.pad(lax.collapse(leaf, 0, 2), [(0, size)] + [(0, 0)] * len(own))
-        table = flat.reshape(size, size + 1, *own)[:, :size].swapaxes(0, 1)
-        return jnp.pad(table, [(0, 0), (0, _round_up(size) - size)] + [(0, 0)] * len(own))
+        size, own = len(leaf), leaf.shape[rank:]
+        diagonal_step = sum(size**power for power in range(rank))
+        flat = lax.collapse(leaf, 0, rank)
+        flat = jnp.pad(
+            flat, [(0, _round_up(size) * diagonal_step - len(flat))] + [(0, 0)] * len(own)
+        )
+        lines = flat.reshape(_round_up(size), diagonal_step, *own)[:, : size ** (rank - 1)]
+        return lines.reshape(_round_up(size), *leaf.shape[1:])
 
-    return jax.tree.map(skew, matrix)
+    return jax.tree.map(skew, value)
 
 
 def window(value: Value, start: Index, count: int) -> Value:

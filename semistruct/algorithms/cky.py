@@ -1,13 +1,11 @@
 """CKY over span scores: binary trees that pay for each labelled span (Stern et al., 2017)."""
 
-import jax
-import numpy as np
 from jaxtyping import Array, Int
 
 from semistruct.algorithms import span_rules
 from semistruct.algorithms.chart import by_width
 from semistruct.algorithms.choosers import Chooser, Token
-from semistruct.algorithms.derivation import to_chart
+from semistruct.algorithms.derivation import choose_labels, to_chart
 from semistruct.algorithms.span_rules import Recurrence, Rule, Weights
 from semistruct.algorithms.sweep import Charts
 from semistruct.semirings import values
@@ -37,6 +35,4 @@ def backtrace(
     """The labelled spans of the tree that `token` asks for."""
     size = values.length(spans)
     nodes = span_rules.backtrace(chooser, CKY, weights, charts, length, size - 1, token)
-    options = values.index(spans, np.s_[nodes.start, nodes.start + nodes.width])
-    labels, _ = jax.vmap(chooser.choose)([options], nodes.token)
-    return to_chart(nodes, labels, size)
+    return to_chart(nodes, choose_labels(chooser, spans, nodes), size)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from semistruct.algorithms.choosers import Token
+from semistruct.algorithms.choosers import Chooser, Token
 from semistruct.semirings import values
+from semistruct.semirings.values import Value
 
 
 class Node(NamedTuple):
@@ -40,6 +41,12 @@ def unfold(split: Callable[[Node], tuple[Node, Node, Token]], root: Node, most_s
         return (nodes._replace(token=values.select(slots != slot, nodes.token, token)), slot), None
 
     return lax.scan(step, (nodes, jnp.int32(-1)), slots[1::2])[0][0]
+
+
+def choose_labels(chooser: Chooser, spans: Value, nodes: Node) -> Int[Array, " nodes"]:
+    """The label that each node's token asks for, by the weights `spans[first, last, label]`."""
+    options = values.index(spans, (nodes.start, nodes.start + nodes.width))
+    return jax.vmap(chooser.choose)([options], nodes.token)[0]
 
 
 def to_chart(nodes: Node, labels: Int[Array, " nodes"], size: int) -> Int[Array, "size size"]:

@@ -4,6 +4,7 @@ A preterminal covers one word and a nonterminal more, so the rules fall into fou
 kinds of their children. Only the block with two nonterminals needs a sum over split points.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -37,7 +38,6 @@ class _Prepared(NamedTuple):
     two_phrases: LinearMap
     word_first: LinearMap  # One per position of the word.
     word_last: LinearMap
-    spans: Value | None
 
 
 @jax.vmap
@@ -54,8 +54,8 @@ def _step(spans: Spans, charts: Charts, prepared: _Prepared) -> dict[str, Value]
         jax.vmap(prepared.two_phrases.on_pairs, 1)(*spans.halves(chart, chart, gap=1)),
     ]
     phrases = semiring.sum(values.stack(ways), 0)
-    if prepared.spans is not None:
-        phrases = semiring.times(phrases, spans.weights(prepared.spans))
+    if spans.rows["spans"] is not None:
+        phrases = semiring.times(phrases, spans.weights("spans"))
     return {"phrase": values.select(chart.fits(width, count), phrases, semiring.zero())}
 
 
@@ -95,15 +95,27 @@ def inside(semiring: Semiring, grammar: DenseGrammar) -> Chart:
         semiring._linear_map(values.merge_axes(values.index(rules, (phrase, phrase)))),
         maps(word_first),
         maps(values.pad(word_last, semiring.zero(), 0, overrun(stages))),
-        spans,
     )
     chart = Chart.empty(size, overrun(stages), two_words, semiring.zero()).with_row(1, two_words)
-    return sweep.fill((_step,), stages, {"phrase": chart}, prepared)["phrase"]
+    return sweep.fill((_step,), stages, {"phrase": chart}, prepared, {"spans": spans})["phrase"]
 
 
-def total(semiring: Semiring, grammar: DenseGrammar, chart: Chart, length: Int[Array, ""]) -> Value:
+def total(semiring: Semiring, root: Value, chart: Chart, length: Int[Array, ""]) -> Value:
     """The sum over all trees of the first `length` words."""
-    return semiring._dot(grammar.root, chart.at(length - 1, 0))
+    return semiring._dot(root, chart.at(length - 1, 0))
+
+
+def symbol_weights(
+    semiring: Semiring,
+    terminals: Value,
+    phrases: Chart,
+    widths: Int[Array, " spans"],
+    starts: Array,
+) -> Value:
+    """`out[span, symbol]`, over nonterminals and preterminals alike."""
+    words = values.index(terminals, jnp.broadcast_to(starts, widths.shape))
+    kinds = phrases.at(widths, starts), values.select(widths == 0, words, semiring.zero())
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, 1), *kinds)
 
 
 def backtrace(
@@ -113,11 +125,7 @@ def backtrace(
     semiring, size = chooser.semiring, chart.size
     splits = jnp.arange(size - 1, dtype=jnp.int32)
 
-    def symbols(widths: Array, starts: Array) -> Value:
-        """`out[split, symbol]`, over nonterminals and preterminals alike."""
-        words = values.index(grammar.terminals, jnp.broadcast_to(starts, widths.shape))
-        kinds = chart.at(widths, starts), values.select(widths == 0, words, semiring.zero())
-        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, 1), *kinds)
+    symbols = partial(symbol_weights, semiring, grammar.terminals, chart)
 
     def split(node: Node) -> tuple[Node, Node, Token]:
         rules = values.index(grammar.rules, node.item)

@@ -1,8 +1,8 @@
-"""The log-partition of any span recurrence, with a fast first derivative.
+"""The log-partition of a span recurrence, with a fast first derivative.
 
 Both passes run on wide floats, so no `exp` is taken per split, and they visit splits in blocks,
 so the work follows the width. In the outside pass each cell gathers its probability from its
-parents. Higher derivatives come from differentiating the plain inside pass.
+parents. It serves recurrences with one rule per item and no weights on splits.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from semistruct.algorithms import sweep
+from semistruct.algorithms import sweep, tuned
 from semistruct.algorithms.chart import LANES, Chart, plan_stages
 from semistruct.algorithms.span_rules import Recurrence, Rule, Weights, inside, total
 from semistruct.algorithms.sweep import Charts, Spans
@@ -33,27 +33,25 @@ def evaluate(
     semiring: Semiring, recurrence: Recurrence, weights: Weights, length: Int[Array, ""]
 ) -> Value:
     """The goal over the first `length` positions, by the fast path where there is one."""
-    if type(semiring) is Log:
-        return log_partition(recurrence, weights, length)
+    is_simple = all(len(recurrence.rules_for(item)) == 1 for item in recurrence.items)
+    if type(semiring) is Log and is_simple and not any(r.split_weight for r in recurrence.rules):
+        paths = tuned.Paths(
+            partial(_plain, recurrence),
+            partial(_inside, recurrence),
+            partial(_inside_outside, recurrence),
+        )
+        return tuned.log_partition(paths, weights, length)
     return total(recurrence, inside(semiring, recurrence, weights), length)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_partition(recurrence: Recurrence, weights: Weights, length: Int[Array, ""]) -> Array:
-    """Log Z over the first `length` positions."""
+def _plain(recurrence: Recurrence, weights: Weights, length: Int[Array, ""]) -> Float[Array, ""]:
+    return Log().lower(total(recurrence, inside(Log(), recurrence, weights), length))
+
+
+def _inside(recurrence: Recurrence, weights: Weights, length: Int[Array, ""]) -> Float[Array, ""]:
     return Wide().lower(total(recurrence, _wide_inside(recurrence, weights, False), length))
 
 
-@log_partition.defjvp
-def _log_partition_jvp(
-    recurrence: Recurrence, primals: tuple[Weights, Array], tangents: tuple[Weights, Array]
-) -> tuple[Array, Array]:
-    value, marginals = _inside_outside(recurrence, *primals)
-    changes = [jnp.sum(marginals[item] * tangents[0][item]) for item in marginals]
-    return value, jnp.stack(changes).sum()
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _inside_outside(
     recurrence: Recurrence, weights: Weights, length: Int[Array, ""]
 ) -> tuple[Float[Array, ""], Weights]:
@@ -69,24 +67,14 @@ def _inside_outside(
     return value, {item: flows[item].table() for item in weights}
 
 
-@_inside_outside.defjvp
-def _inside_outside_jvp(
-    recurrence: Recurrence, primals: tuple[Weights, Array], tangents: tuple[Weights, Array]
-) -> tuple[tuple[Array, Weights], tuple[Array, Weights]]:
-    weights, length = primals
-
-    def plain(weights: Weights) -> Array:
-        return Log().lower(total(recurrence, inside(Log(), recurrence, weights), length))
-
-    return jax.jvp(jax.value_and_grad(plain), (weights,), (tangents[0],))
-
-
 def _wide_inside(recurrence: Recurrence, weights: Weights, keep_sums: bool) -> Charts:
     lifted = {item: Wide().lift(table) for item, table in weights.items()}
     return inside(Wide(), recurrence, lifted, _join_in_blocks, keep_sums)
 
 
-def _join_in_blocks(_: Semiring, rule: Rule, spans: Spans, charts: Charts) -> WideFloat:
+def _join_in_blocks(
+    _: Semiring, __: Recurrence, rule: Rule, spans: Spans, charts: Charts
+) -> WideFloat:
     """`Wide.sum` of the products of the halves: their top exponent first, then the sum at it."""
 
     def products(first: Array) -> WideFloat:

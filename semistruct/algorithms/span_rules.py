@@ -5,6 +5,7 @@ The rules are a weighted deduction system in the sense of Goodman (1999), "Semir
 
 from collections.abc import Callable
 from functools import partial
+from itertools import groupby
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from semistruct.algorithms import sweep
-from semistruct.algorithms.chart import Chart, overrun, plan_stages
+from semistruct.algorithms.chart import Chart, Index, overrun, plan_stages
 from semistruct.algorithms.choosers import Chooser, Token
 from semistruct.algorithms.derivation import Node, unfold
 from semistruct.algorithms.sweep import Charts, Spans
@@ -22,16 +23,22 @@ from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
 
 # By item, its weight on each span, laid out by `by_width`. An item without one has weight one.
+# The weights of splits stand under their own names, laid out by `by_width_and_split`.
 Weights: TypeAlias = dict[str, Value]
 
 
 class Rule(NamedTuple):
-    """For each item built: `item[i, j] = weight[i, j] * sum_k left[i, k] * right[k + gap, j]`."""
+    """For each item built: `item[i, j] = weight[i, j] * sum_k left[i, k] * right[k + gap, j]`.
+
+    Each term is also multiplied by `split_weight[i, j, k]`, if the rule names such a weight.
+    Neighbouring rules that build the same items add up.
+    """
 
     builds: tuple[str, ...]
     left: str
     right: str
     gap: int
+    split_weight: str | None = None
 
     @property
     def name(self) -> str:
@@ -49,27 +56,54 @@ class Recurrence(NamedTuple):
     @property
     def items(self) -> list[str]:
         """The items, in the order of their numbers in a derivation."""
-        return [item for rule in self.rules for item in rule.builds]
+        built = [item for rule in self.rules for item in rule.builds]
+        return list(dict.fromkeys([*built, *self.leaves]))
+
+    def rules_for(self, item: str) -> tuple[Rule, ...]:
+        """The rules that build `item`: none, if only single positions have it."""
+        return tuple(rule for rule in self.rules if item in rule.builds)
 
 
-Join: TypeAlias = Callable[[Semiring, Rule, Spans, Charts], Value]
+Join: TypeAlias = Callable[[Semiring, Recurrence, Rule, Spans, Charts], Value]
 
 
-def _join(semiring: Semiring, rule: Rule, spans: Spans, charts: Charts) -> Value:
-    return semiring._dot(*spans.halves(charts[rule.left], charts[rule.right], rule.gap))
+def _join(
+    semiring: Semiring, recurrence: Recurrence, rule: Rule, spans: Spans, charts: Charts
+) -> Value:
+    # A half that can only be a single position leaves one split.
+    only_split: tuple[Index, int] | None = None
+    if not recurrence.rules_for(rule.right):
+        only_split = spans.width - rule.gap, 1
+    elif not recurrence.rules_for(rule.left):
+        only_split = 0, 1
+    left, right = spans.halves(charts[rule.left], charts[rule.right], rule.gap, only_split)
+    if rule.split_weight is not None:
+        splits = np.s_[: values.length(left), : spans.stage.count]
+        left = semiring.times(left, values.index(spans.rows[rule.split_weight], splits))
+    return semiring._dot(left, right)
 
 
 def _apply(
-    join: Join, rule: Rule, spans: Spans, charts: Charts, inputs: tuple[Semiring, Weights]
+    join: Join,
+    recurrence: Recurrence,
+    rules: tuple[Rule, ...],
+    spans: Spans,
+    charts: Charts,
+    semiring: Semiring,
 ) -> dict[str, Value]:
-    semiring, weights = inputs
+    rule, terms = rules[0], [join(semiring, recurrence, rule, spans, charts) for rule in rules]
+    sums = terms[0] if len(terms) == 1 else semiring.sum(values.stack(terms), 0)
     fits = charts[rule.left].fits(spans.width, spans.stage.count)
-    sums = values.select(fits, join(semiring, rule, spans, charts), semiring.zero())
+    sums = values.select(fits, sums, semiring.zero())
     rows = {rule.name: sums} if rule.name in charts else {}
     for item in rule.builds:
         one = values.full_like(sums, semiring.one())
-        rows[item] = semiring.times(sums, spans.weights(weights[item]) if item in weights else one)
+        rows[item] = semiring.times(sums, spans.weights(item) if item in spans.rows else one)
     return rows
+
+
+def _any_item_table(recurrence: Recurrence, weights: Weights) -> Value:
+    return next(weights[item] for item in recurrence.items if item in weights)
 
 
 def inside(
@@ -80,7 +114,7 @@ def inside(
     keep_sums: bool = False,
 ) -> Charts:
     """The chart of every item and, with `keep_sums`, of every rule's sums before weighting."""
-    table = next(iter(weights.values()))
+    table = _any_item_table(recurrence, weights)
     size, like = values.length(table), values.index(table, np.s_[0, : values.length(table)])
     names = recurrence.items + [rule.name for rule in recurrence.rules if keep_sums]
     stages = plan_stages(size, lowest=1)
@@ -89,8 +123,9 @@ def inside(
         one = values.full_like(like, semiring.one())
         leaves = values.index(weights[item], np.s_[0, :size]) if item in weights else one
         charts[item] = charts[item].with_row(0, leaves)
-    steps = tuple(partial(_apply, join, rule) for rule in recurrence.rules)
-    return sweep.fill(steps, stages, charts, (semiring, weights))
+    groups = groupby(recurrence.rules, key=lambda rule: rule.builds)
+    steps = tuple(partial(_apply, join, recurrence, tuple(rules)) for _, rules in groups)
+    return sweep.fill(steps, stages, charts, semiring, weights)
 
 
 def total(recurrence: Recurrence, charts: Charts, length: Int[Array, ""]) -> Value:
@@ -108,17 +143,20 @@ def backtrace(
     token: Token,
 ) -> Node:
     """The derivation of the goal that `token` asks for."""
-    items, size = recurrence.items, charts[recurrence.goal].size
-    # By item: the items of its two halves, and the gap between them.
+    semiring, items, size = chooser.semiring, recurrence.items, charts[recurrence.goal].size
+    most_rules = max(len(recurrence.rules_for(item)) for item in items)
+
+    def recipe(rule: Rule) -> tuple[int, int, int, int]:
+        number = recurrence.rules.index(rule)
+        return items.index(rule.left), items.index(rule.right), rule.gap, number
+
+    # By item and alternative. So wide a gap leaves no split, and fills in for a missing rule.
+    missing = [(0, 0, size, -1)] * most_rules
     recipes = jnp.array(
-        [
-            (items.index(rule.left), items.index(rule.right), rule.gap)
-            for rule in recurrence.rules
-            for _ in rule.builds
-        ],
+        [[*map(recipe, recurrence.rules_for(item)), *missing][:most_rules] for item in items],
         jnp.int32,
     )
-    one = values.full_like(next(iter(weights.values())), chooser.semiring.one())
+    one = values.full_like(_any_item_table(recurrence, weights), semiring.one())
     all_weights = values.stack([weights.get(item, one) for item in items])
     all_cells = values.stack([charts[item].cells for item in items])
     splits = jnp.arange(size, dtype=jnp.int32)
@@ -127,14 +165,21 @@ def backtrace(
         offsets = charts[recurrence.goal].offsets(widths, starts)
         return jax.tree.map(lambda leaf: leaf.at[item, offsets].get(mode="clip"), all_cells)
 
+    def halves(node: Node, alternative: int) -> list[Value]:
+        left, right, gap, number = recipes[node.item, alternative]
+        lefts = cells(left, splits, node.start)
+        for index, rule in enumerate(recurrence.rules):
+            if rule.split_weight is not None:
+                weight = values.index(weights[rule.split_weight], np.s_[node.width, :, node.start])
+                lefts = values.select(number == index, semiring.times(lefts, weight), lefts)
+        return [lefts, cells(right, node.width - gap - splits, node.start + splits + gap)]
+
     def split(node: Node) -> tuple[Node, Node, Token]:
-        left, right, gap = recipes[node.item]
-        factors = [
-            cells(left, splits, node.start),
-            cells(right, node.width - gap - splits, node.start + splits + gap),
-            values.index(all_weights, np.s_[node.item, node.width, node.start, None]),
-        ]
-        width, (left_token, right_token, own_token) = chooser.choose(factors, node.token)
+        factors = values.concatenate([halves(node, number) for number in range(most_rules)])
+        own = values.index(all_weights, np.s_[node.item, node.width, node.start, None])
+        choice, (left_token, right_token, own_token) = chooser.choose([*factors, own], node.token)
+        alternative, width = jnp.divmod(choice, size) if most_rules > 1 else (0, choice)
+        left, right, gap, _ = recipes[node.item, alternative]
         return (
             Node(left, node.start, width, left_token),
             Node(right, node.start + width + gap, node.width - gap - width, right_token),

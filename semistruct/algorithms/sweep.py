@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from semistruct.algorithms.chart import Chart, Stage, window
+from semistruct.algorithms.chart import Chart, Index, Stage
 from semistruct.semirings import values
 from semistruct.semirings.values import Value
 
@@ -21,13 +21,14 @@ class Spans(NamedTuple):
 
     width: Int[Array, ""]
     stage: Stage
+    rows: Any  # This width's row of each of the sweep's tables.
 
-    def weights(self, table: Value) -> Value:
+    def weights(self, name: str) -> Value:
         """Their entries `[start]` in a table laid out by `by_width`."""
-        return values.index(window(table, self.width, 1), (0, slice(self.stage.count)))
+        return values.index(self.rows[name], slice(self.stage.count))
 
     def halves(
-        self, left: Chart, right: Chart, gap: int, splits: tuple[Array, int] | None = None
+        self, left: Chart, right: Chart, gap: int, splits: tuple[Index, int] | None = None
     ) -> tuple[Value, Value]:
         """Both halves `[split, start]` of their splits; `right` starts `gap` after `left` ends.
 
@@ -50,50 +51,63 @@ def run(
     stages: Sequence[Stage],
     charts: Charts,
     inputs: Any,
+    tables: Any = None,
     widest_first: bool = False,
 ) -> Charts:
-    """Run `steps` in order at each width of `stages`. They must not close over tracers."""
+    """Run `steps` in order at each width of `stages`. They must not close over tracers.
 
-    def at_width(stage: Stage, charts: Charts, width: Array) -> tuple[Charts, None]:
+    The first axis of each of the `tables` is the width.
+    """
+
+    def at_width(stage: Stage, charts: Charts, here: tuple[Array, Any]) -> tuple[Charts, None]:
+        width, table_rows = here
         for step in steps:
-            rows = step(Spans(width, stage), charts, inputs)
+            rows = step(Spans(width, stage, table_rows), charts, inputs)
             charts = charts | {name: charts[name].with_row(width, rows[name]) for name in rows}
         return charts, None
 
     for stage in stages[:: -1 if widest_first else 1]:
         widths = jnp.arange(stage.low, stage.high, dtype=jnp.int32)
-        charts, _ = lax.scan(partial(at_width, stage), charts, widths, reverse=widest_first)
+        scanned = widths, values.index(tables, slice(stage.low, stage.high))
+        charts, _ = lax.scan(partial(at_width, stage), charts, scanned, reverse=widest_first)
     return charts
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def fill(steps: Sequence[Step], stages: Sequence[Stage], charts: Charts, inputs: Any) -> Charts:
+def fill(
+    steps: Sequence[Step], stages: Sequence[Stage], charts: Charts, inputs: Any, tables: Any
+) -> Charts:
     """`run`, with derivatives that take no more than a few charts of memory.
 
     A step must give the same rows from the finished charts as from the unfinished ones.
     """
-    return run(steps, stages, charts, inputs)
+    return run(steps, stages, charts, inputs, tables)
 
 
 @fill.defjvp
 def _fill_jvp(
     steps: Sequence[Step],
     stages: Sequence[Stage],
-    primals: tuple[Charts, Any],
-    tangents: tuple[Charts, Any],
+    primals: tuple[Charts, Any, Any],
+    tangents: tuple[Charts, Any, Any],
 ) -> tuple[Charts, Charts]:
     # Cells are written once, so the finished charts can stand in for every earlier state of
     # the loop, and no step needs to store anything.
     finished = fill(steps, stages, *primals)
 
     def tangent_step(step: Step, spans: Spans, chart_tangents: Charts, known: Any) -> Any:
+        def new_rows(charts: Charts, inputs: Any, table_rows: Any) -> dict[str, Value]:
+            return step(spans._replace(rows=table_rows), charts, inputs)
+
         @partial(jax.checkpoint, prevent_cse=False)
         def row_tangents(point: Any, direction: Any) -> Any:
-            return jax.jvp(partial(step, spans), point, direction)[1]
+            return jax.jvp(new_rows, point, direction)[1]
 
-        point, input_tangents = known
-        return row_tangents(point, (chart_tangents, input_tangents))
+        (charts, inputs, input_tangents), (rows, table_tangents) = known, spans.rows
+        return row_tangents(
+            (charts, inputs, rows), (chart_tangents, input_tangents, table_tangents)
+        )
 
     tangent_steps = [partial(tangent_step, step) for step in steps]
-    known = (finished, primals[1]), tangents[1]
-    return finished, run(tangent_steps, stages, tangents[0], known)
+    known = finished, primals[1], tangents[1]
+    return finished, run(tangent_steps, stages, tangents[0], known, (primals[2], tangents[2]))

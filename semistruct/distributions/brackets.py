@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from semistruct.distributions.model import UNKNOWN, agrees
+from semistruct.distributions.model import agrees, is_filled
 
 
 def within(size: int, length: Int[Array, ""]) -> Bool[Array, "size size"]:
@@ -32,10 +32,15 @@ def is_binary_tree(spans: Bool[Array, "n n"], length: Int[Array, ""]) -> Bool[Ar
     return (spans.sum() == 2 * length - 1) & ~jnp.any(spans & crossing(spans))
 
 
+def splits(spans: Bool[Array, "n n"]) -> Int[Array, "n n"]:
+    """For each span of a binary tree, the last word of its left child."""
+    # A left child is the widest other constituent that starts where its parent does.
+    return jnp.roll(lax.cummax(jnp.where(spans, jnp.arange(len(spans)), 0), axis=1), 1, axis=1)
+
+
 def compatible(partial: Int[Array, "n n"], labels: int) -> Bool[Array, "n n labels"]:
     """The labelled spans that may appear in a binary tree that agrees with `partial`.
 
     A binary tree has a span just when none of its own crosses it, so that requires the span.
     """
-    in_range = jnp.all((partial == UNKNOWN) | ((partial >= -1) & (partial < labels)))
-    return agrees(partial, labels) & ~crossing(partial >= 0)[..., None] & in_range
+    return agrees(partial, labels) & ~crossing(is_filled(partial))[..., None]

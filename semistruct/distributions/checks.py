@@ -51,28 +51,54 @@ def as_integers(name: str, value: Any) -> Int[Array, "..."] | Int[np.ndarray, ".
     return array.astype(np.int32)
 
 
-def as_lengths(name: str, value: Any, most: int) -> Int[Array, "..."]:
+def as_lengths(name: str, value: Any, axis: str, most: int) -> Int[Array, "..."]:
     """Lengths from 0 to `most`, checked if they are concrete."""
     lengths = as_integers(name, value)
     if is_concrete(lengths):
         known = np.asarray(lengths)
         if (bad := known[(known < 0) | (known > most)]).size:
             raise ValueError(
-                f"{name} must be from 0 to {most}, the words that the scores cover; got {bad[0]}"
+                f"{name} must be from 0 to {most}, the size of axis {axis}; got {bad[0]}"
             )
     return jnp.asarray(lengths)
 
 
-def as_mask(name: str, value: Any) -> Bool[Array, "..."]:
+def as_mask(
+    name: str, value: Any, meaning: str = "to keep a position and 0 to skip it"
+) -> Bool[Array, "..."]:
     """A mask of any dtype as booleans. If it is concrete, it may hold only 0 and 1."""
     mask = _as_array(name, value)
     if mask.dtype != bool and is_concrete(mask):
         known = np.asarray(mask)
         if (bad := known[(known != 0) & (known != 1)]).size:
-            raise ValueError(
-                f"{name} must hold 1 to keep a position and 0 to skip it; got {bad[0]}"
-            )
+            raise ValueError(f"{name} must hold 1 {meaning}; got {bad[0]}")
     return jnp.asarray(mask != 0)
+
+
+def as_reals(name: str, value: Any) -> Float[Array, "..."]:
+    """Numbers as floats, with true as 1."""
+    array = _as_array(name, value)
+    return as_scores(name, array.astype(np.float32) if array.dtype == bool else array)
+
+
+def as_positive(name: str, value: Any, or_zero: bool = False) -> Float[Array, "..."]:
+    """Finite numbers above 0, or from 0 up. Under `jit`, any others become NaN."""
+    numbers = as_scores(name, value)
+    known = np.asarray(value) if all(map(is_concrete, jax.tree.leaves(value))) else numbers
+    is_good = ((known >= 0) if or_zero else (known > 0)) & (known < np.inf)
+    if is_concrete(is_good) and not np.all(is_good):
+        bound = "at least 0" if or_zero else "above 0"
+        raise ValueError(f"{name} must be finite and {bound}; got {known[~is_good][0]}")
+    return jnp.where(is_good, numbers, jnp.nan)
+
+
+def broadcast_axes(name: str, array: Array, axes: list[str], sizes: dict[str, int]) -> Array:
+    """`array` with its last axes, any of which may have size 1, stretched to those of `axes`."""
+    batch, own = array.shape[: -len(axes)], array.shape[-len(axes) :]
+    wanted = tuple(int(axis) if axis.isdigit() else sizes[axis] for axis in axes)
+    if len(own) < len(axes) or any(a not in (1, b) for a, b in zip(own, wanted, strict=True)):
+        check_shape(name, array.shape, axes, sizes)
+    return jnp.broadcast_to(array, batch + wanted)
 
 
 def check_shape(name: str, shape: Shape, axes: list[str], sizes: dict[str, int] | None) -> None:
@@ -80,7 +106,7 @@ def check_shape(name: str, shape: Shape, axes: list[str], sizes: dict[str, int] 
     expected = f"[{', '.join(['...', *axes])}]"
     matches = len(shape) >= len(axes)
     if sizes is not None:
-        trailing = tuple(sizes[axis] for axis in axes)
+        trailing = tuple(int(axis) if axis.isdigit() else sizes[axis] for axis in axes)
         expected += f" = [{', '.join(['...', *map(str, trailing)])}]"
         matches = matches and shape[len(shape) - len(axes) :] == trailing
     if not matches:
@@ -119,3 +145,9 @@ def check_not_empty(name: str, what: str, count: int) -> None:
     """Check that an axis of choices has at least one."""
     if count < 1:
         raise ValueError(f"{name} must cover at least one {what}; got {count}")
+
+
+def check_scalar(name: str, value: Array) -> None:
+    """Check that `value` is one number."""
+    if value.ndim:
+        raise ValueError(f"{name} must be one number; got an array of shape {list(value.shape)}")

@@ -1,17 +1,21 @@
 """The CRF over dependency trees."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from semistruct.algorithms import eisner, span_gradient, span_rules
-from semistruct.algorithms.choosers import Chooser
-from semistruct.distributions import brackets, checks
+from semistruct.algorithms import eisner, reachability, span_gradient, span_rules, spanning
+from semistruct.algorithms.choosers import Chooser, Token
+from semistruct.algorithms.spanning import Graph
+from semistruct.distributions import checks, heads
 from semistruct.distributions.base import Distribution
-from semistruct.distributions.model import UNKNOWN, Decoder, agrees, forbid
-from semistruct.semirings.base import Semiring
+from semistruct.distributions.model import UNKNOWN, Decoder, agrees, at_least, forbid, tilt
+from semistruct.semirings import numerics, values
+from semistruct.semirings.base import IntractableError, Semiring
 from semistruct.semirings.values import Value
 
 
@@ -22,8 +26,11 @@ class DependencyCRF(Distribution):
         arcs: At `[head, dependent]`, the score of that arc. Node 0 is the root and the words
             are 1 to `n`. The diagonal and column 0 are never read.
         lengths: The number of words, without the root. Later nodes are padding.
-        projective: Whether arcs may not cross. It must be true.
+        projective: Whether arcs may not cross.
         single_root: Whether the root has exactly one dependent.
+        siblings: At `[head, dependent, sibling]`, a score for `sibling` being the head's next
+            dependent on the way from `dependent` to the head. It is read only where `sibling`
+            lies between the two, and needs projective trees.
 
     >>> import jax.numpy as jnp
     >>> import semistruct as ss
@@ -31,12 +38,14 @@ class DependencyCRF(Distribution):
     [2, 0, 2]
     """
 
-    _score_axes: ClassVar = {"arcs": "n+1 n+1"}
+    _score_axes: ClassVar = {"arcs": "n+1 n+1", "siblings": "n+1 n+1 n+1"}
     _options = ("projective", "single_root")
     _structure_name = "heads"
     _structure_axes = "n"
+    _part_axes = "n+1 n+1"
 
     arcs: Float[Array, "*batch n+1 n+1"]
+    siblings: Float[Array, "*batch n+1 n+1 n+1"] | None
     projective: bool
     single_root: bool
 
@@ -47,63 +56,116 @@ class DependencyCRF(Distribution):
         lengths: Int[ArrayLike, "*#batch"] | None = None,
         projective: bool = True,
         single_root: bool = True,
+        siblings: Float[ArrayLike, "*#batch n+1 n+1 n+1"] | None = None,
     ) -> None:
-        if not projective:
-            raise NotImplementedError("DependencyCRF has projective trees only")
-        self._store({"arcs": arcs}, lengths=lengths, projective=True, single_root=bool(single_root))
+        if siblings is not None and not projective:
+            raise IntractableError(
+                "siblings needs projective=True: second order with crossing arcs is NP-hard"
+            )
+        options = {"projective": bool(projective), "single_root": bool(single_root)}
+        self._store({"arcs": arcs}, siblings=siblings, lengths=lengths, **options)
 
     def _sizes(self) -> dict[str, int]:
-        nodes = self.arcs.shape[-2]
+        nodes = self.arcs.shape[-len(self._axes()["arcs"])]
         checks.check_not_empty("arcs", "node, the root", nodes)
         return {"n": nodes - 1, "n+1": nodes}
 
-    def _choices(self) -> int:
+    def _choices(self) -> Any:
         return self._sizes()["n+1"]
 
-    def _slots(self) -> Bool[Array, " n"]:
+    def _slots(self) -> Bool[Array, "n ..."]:
         return jnp.arange(len(self.arcs) - 1) < self._length()
 
-    def _potentials(self) -> dict[str, Array]:
-        size, length = len(self.arcs), self._length()
+    def _check_comparable(self, other: Self) -> None:
+        """Only in Eisner's algorithm is the root rule a weight, so that it may differ."""
+        for option in ["projective"] if self.projective else self._options:
+            if (ours := vars(self)[option]) != vars(other)[option]:
+                raise ValueError(f"q must have {option}={ours} too")
+
+    def _is_arc(self, size: int) -> Bool[Array, "size size"]:
         head, dependent = jnp.ogrid[:size, :size]
-        is_arc = (head != dependent) & (dependent > 0) & (jnp.maximum(head, dependent) <= length)
-        root_rule = {"right": eisner.single_root(size, length)} if self.single_root else {}
-        return {"arcs": forbid(self.arcs, is_arc)} | root_rule
+        is_real = jnp.maximum(head, dependent) <= self._length()
+        return (head != dependent) & (dependent > 0) & is_real
+
+    def _graph(self) -> Graph:
+        """The arcs that some tree has. A huge score on any other would cost the rest precision."""
+        arcs = at_least(self.arcs, 2, axes=2)
+        complete = Graph(self._is_arc(len(arcs)), self._length(), self.single_root)
+        allowed = complete.usable & jnp.any(arcs != -jnp.inf, tuple(range(2, arcs.ndim)))
+        usable = lax.cond(
+            numerics.anywhere(allowed != complete.usable),
+            lambda: reachability.usable_arcs(allowed, complete.is_word, self.single_root),
+            lambda: allowed,
+        )
+        return complete._replace(usable=usable)
+
+    def _potentials(self) -> dict[str, Array]:
+        if not self.projective:
+            arcs = at_least(self.arcs, 2, axes=2)
+            return {"arcs": values.select(self._graph().usable, arcs, -jnp.inf)}
+        size = len(self.arcs)
+        potentials = {"arcs": values.select(self._is_arc(size), self.arcs, -jnp.inf)}
+        if self.single_root:
+            potentials["right"] = eisner.single_root(size, self._length())
+        if self.siblings is not None:
+            head, dependent, sibling = jnp.ogrid[:size, :size, :size]
+            is_read = self._is_arc(size)[..., None] & heads.is_between(sibling, head, dependent)
+            is_read &= (head > 0) | (not self.single_root)
+            potentials["siblings"] = jnp.where(is_read, self.siblings, 0)
+        return potentials
 
     def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
-        tables = eisner.weigh(**weights)
-        return span_gradient.evaluate(semiring, eisner.EISNER, tables, self._length() + 1)
+        if not self.projective:
+            return spanning.total(semiring, weights["arcs"], self._graph())
+        return span_gradient.evaluate(
+            semiring, *eisner.weigh(semiring, **weights), self._length() + 1
+        )
+
+    def _arc_decoder(
+        self, chooser: Chooser, weights: dict[str, Value]
+    ) -> tuple[Value, Callable[[Token], tuple[Int[Array, " n"], Token]]]:
+        """As `_decoder`, but each head comes with the token that is left for its arc."""
+        if not self.projective:
+            return spanning.decoder(chooser, weights["arcs"], self._graph())
+        (recurrence, tables), length = eisner.weigh(chooser.semiring, **weights), self._length()
+        charts = span_rules.inside(chooser.semiring, recurrence, tables)
+        decode = partial(eisner.backtrace, chooser, recurrence, tables, charts, length)
+        return span_rules.total(recurrence, charts, length + 1), decode
 
     def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
-        tables, length = eisner.weigh(**weights), self._length()
-        charts = span_rules.inside(chooser.semiring, eisner.EISNER, tables)
-        decode = partial(eisner.backtrace, chooser, tables, charts, length)
-        return span_rules.total(eisner.EISNER, charts, length + 1), decode
+        total, decode = self._arc_decoder(chooser, weights)
+        return total, lambda token: decode(token)[0][: len(self.arcs) - 1]
 
-    def _score(self, structure: Int[Array, " n"]) -> Float[Array, ""]:
-        arcs = self._parts(structure)
-        is_tree = _all_reach_root(structure) & jnp.all((structure >= 0) == self._slots())
-        # Arcs cross just when the stretches of gaps between words that they cover do.
-        gaps = jnp.triu(arcs | arcs.T, 1)[:-1, 1:]
-        is_tree &= ~jnp.any(gaps & brackets.crossing(gaps))
+    def _tree_score(self, tree: Int[Array, " n"]) -> Float[Array, ""]:
+        """What `tree` scores apart from its arcs: `-inf` unless it is a tree of this kind."""
+        words = jnp.arange(1, len(tree) + 1)
+        is_word = words <= self._length()
+        is_tree = heads.all_reach_root(tree) & jnp.all((tree >= 0) == is_word)
+        is_tree &= jnp.all(tree <= self._length())
+        if self.projective:
+            is_tree &= heads.is_projective(tree)
         if self.single_root:
-            is_tree &= arcs[0].sum() == 1
-        return forbid(self._potentials()["arcs"].sum(where=arcs), is_tree)
+            is_tree &= jnp.sum(tree == 0) == 1
+        if self.siblings is None:
+            return forbid(jnp.zeros((), self._dtype()), is_tree)
+        inner = heads.inner_siblings(tree)
+        return forbid(self.siblings[tree, words, inner].sum(where=is_word & (inner > 0)), is_tree)
 
-    def _parts(self, structure: Int[Array, " n"]) -> Bool[Array, "n+1 n+1"]:
-        return super()._parts(jnp.pad(structure, (1, 0), constant_values=-1)).T
+    def _score(self, structure: Int[Array, "n ..."]) -> Float[Array, ""]:
+        rest = self._tree_score(structure)
+        return forbid(self.arcs.sum(where=self._parts(structure)) + rest, rest != -jnp.inf)
 
-    def _marginals(self) -> Float[Array, "n+1 n+1"]:
-        return self._gradient(arcs=self.arcs)["arcs"]
+    def _parts(self, structure: Int[Array, "n ..."]) -> Bool[Array, "n+1 n+1 ..."]:
+        return heads.to_arcs(structure)
 
-    def _conditioned(self, partial: Int[Array, " n"]) -> dict[str, Array]:
-        heads = jnp.pad(partial, (1, 0), constant_values=UNKNOWN)
-        return {"arcs": forbid(self.arcs, agrees(heads, self._choices()).T)}
+    def _tilted(self, bonus: Float[Array, "n+1 n+1 ..."]) -> dict[str, Array]:
+        return {"arcs": tilt(self.arcs, bonus)}
 
+    def _allowed(self, partial: Int[Array, "n ..."]) -> Bool[Array, "n+1 n+1 ..."]:
+        return agrees(jnp.pad(partial, (1, 0), constant_values=UNKNOWN), len(self.arcs)).T
 
-def _all_reach_root(heads: Int[Array, " n"]) -> Bool[Array, ""]:
-    """Whether there is no cycle. Each round doubles the distance to every node's ancestor."""
-    ancestors = jnp.pad(jnp.maximum(heads, 0), (1, 0))
-    for _ in range(len(heads).bit_length()):
-        ancestors = ancestors[ancestors]
-    return jnp.all(ancestors == 0)
+    def _max_marginals(self) -> Float[Array, "n+1 n+1 ..."]:
+        if self.projective:
+            return super()._max_marginals()
+        size = len(self.arcs)
+        return spanning.max_marginals(self._potentials()["arcs"], self._graph())[:size, :size]

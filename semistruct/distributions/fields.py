@@ -17,6 +17,8 @@ class Fields(ABC):
     # By argument name, the axes that follow the batch axes. An optional array may be None.
     _score_axes: ClassVar[dict[str, str]]
     _layout_axes: ClassVar[dict[str, str]] = {"lengths": ""}
+    # By argument name, the axis whose real entries it counts.
+    _counted_axes: ClassVar[dict[str, str]] = {"lengths": "n"}
     # Arguments that are static under `jit`.
     _options: ClassVar[tuple[str, ...]] = ()
 
@@ -24,19 +26,22 @@ class Fields(ABC):
 
     @abstractmethod
     def _sizes(self) -> dict[str, int]:
-        """The size of every named axis, with the number of words under "n"."""
+        """The size of every named axis."""
 
     def _store(self, required: dict[str, Any], **optional: Any) -> None:
-        """Check and keep a constructor's arguments. The `required` scores settle the sizes."""
+        """Check and keep a constructor's arguments. The `required` arrays settle the sizes."""
         given = required | {name: value for name, value in optional.items() if value is not None}
         scores = {n: checks.as_scores(n, given[n]) for n in self._score_axes if n in given}
         dtype = jnp.result_type(*scores.values())
-        vars(self).update(optional | {name: array.astype(dtype) for name, array in scores.items()})
+        vars(self).update(
+            optional | given | {n: array.astype(dtype) for n, array in scores.items()}
+        )
         for name in required:
-            checks.check_shape(name, scores[name].shape, self._axes()[name], None)
+            checks.check_shape(name, vars(self)[name].shape, self._axes()[name], None)
         sizes = self._sizes()
-        if self.lengths is not None:
-            vars(self)["lengths"] = checks.as_lengths("lengths", self.lengths, sizes["n"])
+        for name, axis in self._counted_axes.items():
+            if name in given:
+                vars(self)[name] = checks.as_lengths(name, given[name], axis, sizes[axis])
         for name, array in self._arrays().items():
             checks.check_shape(name, array.shape, self._axes()[name], sizes)
         checks.broadcast_batches(self._batches())

@@ -1,24 +1,19 @@
 """The linear-chain CRF (Lafferty et al., 2001)."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
+from jaxtyping import Array, ArrayLike, Float, Int, Shaped
 
-from semistruct.algorithms import chain, chain_gradient
 from semistruct.algorithms.chain import Chain
-from semistruct.algorithms.choosers import Chooser, Token
-from semistruct.distributions import checks
-from semistruct.distributions.base import Distribution
-from semistruct.distributions.model import Decoder, agrees, at_least, forbid
+from semistruct.distributions import checks, queries
+from semistruct.distributions.tag_chain import TagChain
 from semistruct.semirings import numerics, values
-from semistruct.semirings.base import Semiring
 from semistruct.semirings.log import Log
-from semistruct.semirings.values import Value
 
 
-class LinearChainCRF(Distribution):
+class LinearChainCRF(TagChain):
     """A distribution over tag sequences `tags[..., n]`, whose score adds all the terms given.
 
     Args:
@@ -44,16 +39,11 @@ class LinearChainCRF(Distribution):
         "start": "K",
         "end": "K",
     }
-    _layout_axes: ClassVar = {"lengths": "", "mask": "n"}
-    _structure_name = "tags"
-    _structure_axes = "n"
 
-    emissions: Float[Array, "*batch n K"]
     transitions: Float[Array, "*batch K K"] | None
     step_transitions: Float[Array, "*batch n-1 K K"] | None
     start: Float[Array, "*batch K"] | None
     end: Float[Array, "*batch K"] | None
-    mask: Bool[Array, "*batch n"] | None
 
     def __init__(
         self,
@@ -76,81 +66,53 @@ class LinearChainCRF(Distribution):
             mask=None if mask is None else checks.as_mask("mask", mask),
         )
 
-    @jax.jit
-    def edge_marginals(self) -> Float[Array, "*batch n-1 K K"]:
-        """The probability of each move `[t, from, to]` into position `t + 1`."""
+    @classmethod
+    def locally_normalised(
+        cls,
+        emissions: Float[ArrayLike, "*#batch n K"],
+        transitions: Float[ArrayLike, "*#batch K K"] | None = None,
+        *,
+        step_transitions: Float[ArrayLike, "*#batch n-1 K K"] | None = None,
+        start: Float[ArrayLike, "*#batch K"] | None = None,
+        lengths: Int[ArrayLike, "*#batch"] | None = None,
+        mask: Shaped[ArrayLike, "*#batch n"] | None = None,
+    ) -> Self:
+        """A maximum-entropy Markov model (McCallum et al., 2000), from the same scores.
 
-        def edges(example: LinearChainCRF) -> Array:
-            sizes, steps = example._sizes(), example.step_transitions
-            if steps is None:
-                steps = jnp.zeros((sizes["n-1"], sizes["K"], sizes["K"]), example._dtype())
-            edges = example._gradient(step_transitions=steps)["step_transitions"]
-            return numerics.clamp(numerics.renormalise(edges, (1, 2)), 0, 1)
+        Each tag is drawn by a softmax over the scores that it would add after the tag before it.
+        So log Z is 0, unless some tag that can be reached has no tag that may follow it.
 
-        return self._each(edges)
+        >>> import semistruct as ss
+        >>> memm = ss.LinearChainCRF.locally_normalised([[0.0, 0.0]] * 2, [[9.0, 9.0], [0.0, 0.0]])
+        >>> memm.marginals()[0].round(3).tolist()
+        [0.5, 0.5]
+        """
+        optional = {"step_transitions": step_transitions, "start": start, "mask": mask}
+        crf = cls(emissions, transitions, lengths=lengths, **optional)
+        return crf._replace(emissions=_less_local_normalisers(crf))
 
-    def _sizes(self) -> dict[str, int]:
-        words, tags = self.emissions.shape[-2:]
-        checks.check_not_empty("emissions", "tag", tags)
-        return {"n": words, "n-1": max(words - 1, 0), "K": tags}
+    def _links(self) -> Chain:
+        return Chain(self.emissions, self.transitions, self.step_transitions, self.start, self.end)
 
-    def _choices(self) -> int:
-        return self._sizes()["K"]
 
-    def _slots(self) -> Bool[Array, " n"]:
-        before_end = jnp.arange(len(self.emissions)) < super()._length()
-        return before_end if self.mask is None else before_end & self.mask
+@jax.jit
+def _less_local_normalisers(crf: LinearChainCRF) -> Float[Array, "*batch n K"]:
+    """A normaliser depends only on the earlier tag, so its emission can pay it."""
 
-    def _length(self) -> Int[Array, ""]:
-        return super()._length() if self.mask is None else self._slots().sum(dtype=jnp.int32)
-
-    def _packed(self, array: Array, first: int = 0) -> Array:
-        """`array`, whose rows are the positions from `first` on, with holes closed up."""
-        if self.mask is not None and len(array):
-            array = array[jnp.argsort(~self._slots(), stable=True)[first:] - first]
-        is_real = jnp.arange(first, first + len(array)) < self._length()
-        return values.select(is_real, array, 0)
-
-    def _potentials(self) -> dict[str, Array]:
-        potentials = self._scores() | {"emissions": at_least(self._packed(self.emissions), 1)}
-        if self.step_transitions is not None:
-            potentials["step_transitions"] = self._packed(self.step_transitions, first=1)
-        return potentials
-
-    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
-        links, length = Chain(**weights), self._length()
-        if type(semiring) is Log and "transitions" in weights and "step_transitions" not in weights:
-            return chain_gradient.log_partition(links, length)
-        return chain.total(semiring, links, chain.forward(semiring, links, length), length)
-
-    def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
-        links, length = Chain(**weights), self._length()
-        trace = chain.forward(chooser.semiring, links, length)
-
-        def decode(token: Token) -> Array:
-            tags = chain.backtrace(chooser, links, trace, length, token)
-            if self.mask is None:
-                return tags[: len(self.emissions)]
-            return tags[jnp.cumsum(self._slots()) - 1]
-
-        return chain.total(chooser.semiring, links, trace, length), decode
-
-    def _score(self, structure: Int[Array, " n"]) -> Float[Array, ""]:
-        scores, length = Chain(**self._potentials()), self._length()
-        tags = at_least(self._packed(structure), 1)
-        positions = jnp.arange(len(tags))
-        moves = jnp.zeros(len(tags) - 1, self._dtype())
-        if scores.transitions is not None:
-            moves += scores.transitions[tags[:-1], tags[1:]]
+    def of_one(example: LinearChainCRF) -> Array:
+        scores, log = Chain(**example._potentials()), Log()
+        following = scores.emissions[1:]
         if scores.step_transitions is not None:
-            moves += scores.step_transitions[positions[:-1], tags[:-1], tags[1:]]
-        score = scores.emissions[positions, tags].sum() + moves.sum(where=positions[1:] < length)
-        for boundary, tag in (scores.start, tags[0]), (scores.end, tags[length - 1]):
-            score += 0 if boundary is None else boundary[tag]
-        return forbid(score, jnp.all(tags >= 0))
+            shared = 0 if scores.transitions is None else scores.transitions
+            normalisers = log.sum(scores.step_transitions + shared + following[:, None], 2)
+        elif scores.transitions is not None:
+            normalisers = jax.vmap(log._linear_map(scores.transitions.T).__call__)(following)
+        else:
+            normalisers = jnp.broadcast_to(log.sum(following, 1)[:, None], following.shape)
+        has_next = jnp.arange(len(following)) < example._length() - 1
+        normalisers = values.pad(values.select(has_next, normalisers, 0), 0, 0, 1)
+        first = log.sum(scores.emissions[0] + (0 if scores.start is None else scores.start), 0)
+        emissions = scores.emissions - numerics.finite_or_zero(normalisers)
+        return example._unpacked(emissions.at[0].add(-numerics.finite_or_zero(first)))
 
-    def _marginals(self) -> Float[Array, "n K"]:
-        return numerics.renormalise(self._gradient(emissions=self.emissions)["emissions"], 1)
-
-    def _conditioned(self, partial: Int[Array, " n"]) -> dict[str, Array]:
-        return {"emissions": forbid(self.emissions, agrees(partial, self._choices()))}
+    return queries.each(crf, of_one)

@@ -2,13 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from semistruct.algorithms.choosers import Chooser, Token
+from semistruct.algorithms.max_marginals import max_marginals
 from semistruct.distributions.fields import Fields
 from semistruct.semirings import values
 from semistruct.semirings.base import Semiring
@@ -18,16 +19,23 @@ from semistruct.semirings.values import Value
 UNKNOWN = -100
 """In a partial structure, a slot that is left open."""
 
+ANY = -101
+"""In a partial structure, a slot that must be filled, such as a bracket of unknown label."""
+
 Structure: TypeAlias = Int[Array, "*structure"]
+Parts: TypeAlias = Float[Array, "*parts"]
 Decoder: TypeAlias = Callable[[Token], Structure]
 
 
 class Model(Fields):
-    """One example's view of a distribution: every method here runs without batch axes."""
+    """One example's view of a distribution: unless it says so, a method runs without batch axes."""
 
-    # What a structure is called in messages, and its axes.
+    # What a structure is called in messages, its axes, and those of its parts.
     _structure_name: ClassVar[str]
     _structure_axes: ClassVar[str]
+    _part_axes: ClassVar[str]
+    # If the recurrence derives a structure in several ways: why, and what to do instead.
+    _ambiguity: ClassVar[str | None] = None
 
     @abstractmethod
     def _potentials(self) -> dict[str, Array]:
@@ -35,7 +43,7 @@ class Model(Fields):
 
     @abstractmethod
     def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
-        """The recurrence's value on lifted potentials. It may be junk for length 0."""
+        """The recurrence's value on lifted potentials. It may be junk if `_is_empty`."""
 
     @abstractmethod
     def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
@@ -46,42 +54,80 @@ class Model(Fields):
         """The slots of a structure that are not padding."""
 
     @abstractmethod
-    def _choices(self) -> int:
-        """How many values, counted from 0, a slot can hold."""
+    def _choices(self) -> Any:
+        """How many values, counted from 0, a slot can hold: a number, or one per last index."""
 
     @abstractmethod
     def _score(self, structure: Structure) -> Float[Array, ""]:
         """The score of a structure, or `-inf`. Slots are in range or -1, and padding is -1."""
 
     @abstractmethod
-    def _marginals(self) -> Float[Array, "*parts"]:
-        """The probability of each part."""
+    def _tilted(self, bonus: Parts) -> dict[str, Array]:
+        """The score arrays that change when `bonus` is added to the score of each part."""
 
-    @abstractmethod
-    def _conditioned(self, partial: Structure) -> dict[str, Array]:
-        """The score arrays that change when disagreeing with `partial` is forbidden."""
+    # The defaults from here on suit most structures.
 
     def _parts(self, structure: Structure) -> Bool[Array, "*parts"]:
         """The parts that a structure uses. Padding is -1."""
         return structure[..., None] == jnp.arange(self._choices())
 
-    def _length(self) -> Int[Array, ""]:
-        """The number of words."""
-        most = self._sizes()["n"]
-        return jnp.int32(most) if self.lengths is None else jnp.clip(self.lengths, 0, most)
+    def _allowed(self, partial: Structure) -> Bool[Array, "*parts"]:
+        """Parts, such that a structure agrees with `partial` just when it uses no other."""
+        return agrees(partial, self._choices())
+
+    def _conditioned(self, partial: Structure, is_possible: Bool[Array, ""]) -> dict[str, Array]:
+        """The score arrays that change when disagreeing with `partial` is forbidden."""
+        return self._tilted(forbid(self._no_bonus(), self._allowed(partial) & is_possible))
+
+    def _marginals(self) -> Parts:
+        """The probability of each part."""
+        return self._part_gradient(Log())
+
+    def _max_marginals(self) -> Parts:
+        """The best score of a structure with each part."""
+        return max_marginals(self._evaluate_tilted, self._no_bonus())
+
+    def _as_given(self) -> Self:
+        """On any batch: the same distribution, with arrays whose entries add up to its scores."""
+        return self
+
+    def _is_disjoint(self, other: Self) -> Bool[Array, ""]:
+        """Whether two examples are over different words, and so have no structure in common."""
+        return jnp.any(self._slots() != other._slots())
+
+    def _check_comparable(self, other: Self) -> None:
+        """On any batch: raise unless one recurrence can run on both distributions at once."""
+
+    def _is_empty(self) -> Bool[Array, ""]:
+        """Whether there are no words, which make one structure whatever the recurrence says."""
+        return self._length() == 0
+
+    def _length(self, name: str = "lengths") -> Int[Array, ""]:
+        """The number of words, or of whatever else the argument `name` counts."""
+        most, given = self._sizes()[self._counted_axes[name]], vars(self)[name]
+        return jnp.int32(most) if given is None else jnp.clip(given, 0, most)
 
     def _is_valid(self) -> Bool[Array, "*batch"]:
-        """Whether the length is possible: under `jit`, the constructor could not check."""
-        if self.lengths is None:
-            return jnp.array(True)
-        return (self.lengths >= 0) & (self.lengths <= self._sizes()["n"])
+        """On any batch: whether the lengths are possible, which under `jit` was not checked."""
+        is_valid = jnp.array(True)
+        for name, axis in self._counted_axes.items():
+            if (given := vars(self)[name]) is not None:
+                is_valid &= (given >= 0) & (given <= self._sizes()[axis])
+        return is_valid
+
+    # What follows from the above.
 
     def _dtype(self) -> jnp.dtype:
         return next(iter(self._scores().values())).dtype
 
-    def _log_potentials(self) -> dict[str, Float[Array, "..."]]:
-        """The potentials, with boolean ones as 0 and `-inf`."""
-        return self._weights(Log())
+    def _no_bonus(self) -> Parts:
+        sizes = self._sizes()
+        shape = [int(axis) if axis.isdigit() else sizes[axis] for axis in self._part_axes.split()]
+        return jnp.zeros(shape, self._dtype())
+
+    def _with_bonus(self, bonus: Parts) -> Self:
+        example = self._as_given()
+        return example._replace(**example._tilted(bonus))
 
     def _weights(self, semiring: Semiring) -> dict[str, Value]:
         """The potentials as values of `semiring`."""
@@ -95,20 +141,28 @@ class Model(Fields):
         return {name: lift(potential) for name, potential in self._potentials().items()}
 
     def _or_empty(self, semiring: Semiring, total: Value) -> Value:
-        """`total`, except that no words make one structure."""
-        return values.select(self._length() > 0, total, semiring.one())
+        return values.select(~self._is_empty(), total, semiring.one())
 
-    def _result(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
-        return semiring.lower(self._or_empty(semiring, self._total(semiring, weights)))
+    def _evaluate(self, semiring: Semiring) -> Any:
+        total = self._total(semiring, self._weights(semiring))
+        return semiring.lower(self._or_empty(semiring, total))
 
-    def _gradient(self, **scores: Array) -> dict[str, Array]:
-        """The gradient of log Z with respect to score arrays, which replace this example's."""
+    def _evaluate_tilted(self, semiring: Semiring, bonus: Parts) -> Any:
+        return self._with_bonus(bonus)._evaluate(semiring)
 
-        def log_partition(scores: dict[str, Array]) -> Array:
-            example = self._replace(**scores)
-            return example._result(Log(), example._log_potentials())
+    def _part_gradient(self, semiring: Semiring) -> Parts:
+        return jax.grad(self._evaluate_tilted, 1)(semiring, self._no_bonus())
 
-        return jax.grad(log_partition)(scores)
+    def _decode(self, chooser: Chooser, tokens: Token, count: int) -> tuple[Structure, Array]:
+        """The structure and the score that each of `count` tokens asks for."""
+        total, decode = self._decoder(chooser, self._weights(chooser.semiring))
+        total = chooser.semiring.lower(self._or_empty(chooser.semiring, total))
+
+        def one(token: Token) -> tuple[Structure, Array]:
+            score = chooser.score(total, token)
+            return jnp.where(self._slots() & (score > -jnp.inf), decode(token), -1), score
+
+        return jax.vmap(one, axis_size=count)(tokens)
 
 
 def forbid(scores: Float[Array, "*shape"], allowed: Bool[Array, "*#shape"]) -> Array:
@@ -116,12 +170,31 @@ def forbid(scores: Float[Array, "*shape"], allowed: Bool[Array, "*#shape"]) -> A
     return jnp.where(allowed, scores, -jnp.inf)
 
 
+def tilt(scores: Float[Array, "*shape"] | None, bonus: Float[Array, "*shape"]) -> Array:
+    """`scores + bonus`, where no scores are zeros and `-inf` on either side wins."""
+    if scores is None:
+        return bonus
+    return forbid(scores + bonus, (scores != -jnp.inf) & (bonus != -jnp.inf))
+
+
+def is_filled(partial: Structure) -> Bool[Array, "*structure"]:
+    """The slots that `partial` requires to hold a value."""
+    return (partial >= 0) | (partial == ANY)
+
+
 def agrees(partial: Structure, choices: int) -> Bool[Array, "*structure choices"]:
     """For each slot, the values that `partial` leaves possible."""
-    return (partial[..., None] == UNKNOWN) | (partial[..., None] == jnp.arange(choices))
+    is_open = (partial == UNKNOWN) | (partial == ANY)
+    return is_open[..., None] | (partial[..., None] == jnp.arange(choices))
 
 
-def at_least(array: Array, size: int, axes: int = 1) -> Array:
+def chosen(scores: Float[Array, "*structure choices"], structure: Structure) -> Float[Array, ""]:
+    """The sum of the scores of the value in each slot that has one."""
+    picked = jnp.take_along_axis(scores, jnp.maximum(structure, 0)[..., None], -1)[..., 0]
+    return picked.sum(where=structure >= 0)
+
+
+def at_least(array: Array, size: int, axes: int = 1, fill: float = 0) -> Array:
     """`array` with its first axes padded to `size`, for recurrences that need that much room."""
     padding = [(0, max(size - n, 0) if axis < axes else 0) for axis, n in enumerate(array.shape)]
-    return jnp.pad(array, padding)
+    return jnp.pad(array, padding, constant_values=fill)

@@ -2,14 +2,13 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from semistruct.algorithms import cky, span_gradient, span_rules
 from semistruct.algorithms.choosers import Chooser, Token
 from semistruct.distributions import brackets, checks
 from semistruct.distributions.base import Distribution
-from semistruct.distributions.model import Decoder, at_least, forbid
+from semistruct.distributions.model import Decoder, at_least, chosen, forbid, tilt
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
 
@@ -33,6 +32,7 @@ class TreeCRF(Distribution):
     _score_axes: ClassVar = {"spans": "n n L"}
     _structure_name = "labels"
     _structure_axes = "n n"
+    _part_axes = "n n L"
 
     spans: Float[Array, "*batch n n L"]
 
@@ -73,12 +73,11 @@ class TreeCRF(Distribution):
         return span_rules.total(cky.CKY, charts, length), decode
 
     def _score(self, structure: Int[Array, "n n"]) -> Float[Array, ""]:
-        present = structure >= 0
-        scores = jnp.take_along_axis(self.spans, jnp.maximum(structure, 0)[..., None], 2)[..., 0]
-        return forbid(scores.sum(where=present), brackets.is_binary_tree(present, self._length()))
+        is_tree = brackets.is_binary_tree(structure >= 0, self._length())
+        return forbid(chosen(self.spans, structure), is_tree)
 
-    def _marginals(self) -> Float[Array, "n n L"]:
-        return self._gradient(spans=self.spans)["spans"]
+    def _tilted(self, bonus: Float[Array, "n n L"]) -> dict[str, Array]:
+        return {"spans": tilt(self.spans, bonus)}
 
-    def _conditioned(self, partial: Int[Array, "n n"]) -> dict[str, Array]:
-        return {"spans": forbid(self.spans, brackets.compatible(partial, self._choices()))}
+    def _allowed(self, partial: Int[Array, "n n"]) -> Bool[Array, "n n L"]:
+        return brackets.compatible(partial, self._choices())

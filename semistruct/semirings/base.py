@@ -14,12 +14,16 @@ from semistruct.semirings import values
 from semistruct.semirings.values import Value
 
 
+class IntractableError(NotImplementedError):
+    """A question that has no efficient exact answer for this kind of structure."""
+
+
 class Semiring(ABC):
     """A commutative semiring: the question that a dynamic program answers.
 
-    A subclass defines `zero`, `one`, `times`, `sum` and `lift`, and then runs on every
-    distribution through `evaluate`. A value is an array or a pytree of arrays. Its leaves share
-    their leading axes, and each may have further axes of its own.
+    A subclass defines `zero`, `one`, `times`, `sum` and `lift`, and then runs on every dynamic
+    program through `evaluate`. A value is an array or a pytree of arrays. Its leaves share their
+    leading axes, and each may have further axes of its own.
 
     A semiring is itself a pytree: attributes that are arrays are traced, the rest are static.
 
@@ -59,11 +63,25 @@ class Semiring(ABC):
         """What `evaluate` returns for a finished value: by default, the value."""
         return value
 
+    def divide(self, left: Value, right: Value) -> Value:
+        """Optional: the inverse of `times`, with zero over zero as zero. Spanning trees need it."""
+        raise NotImplementedError(f"{type(self).__name__} has no division")
+
     # The rest follows from the above. Overriding it changes speed or rounding, never meaning.
 
     def _dot(self, left: Value, right: Value) -> Value:
         """The sum of products along the first axis."""
         return self.sum(self.times(left, right), 0)
+
+    def _product(self, factors: Value) -> Value:
+        """The product along the first axis, taken pairwise so that rounding does not build up."""
+        count = values.length(factors)
+        factors = values.pad(factors, self.one(), 0, (1 << (count - 1).bit_length()) - count)
+        while half := values.length(factors) // 2:
+            factors = self.times(
+                values.index(factors, np.s_[:half]), values.index(factors, np.s_[half:])
+            )
+        return values.index(factors, 0)
 
     def _linear_map(self, matrix: Value) -> LinearMap:
         """`matrix[from, to]`, made ready to be applied to many vectors."""
@@ -81,6 +99,8 @@ class Semiring(ABC):
             for shortcut in ("_dot", "_linear_map", "_factor_out"):
                 if shortcut not in vars(cls):
                     setattr(cls, shortcut, getattr(Semiring, shortcut))
+        if "times" in vars(cls) and "divide" not in vars(cls):
+            cls.divide = Semiring.divide  # type: ignore[method-assign]
 
     def _flatten(self) -> tuple[list[Any], Any]:
         leaves, structure = jax.tree.flatten(vars(self))
@@ -116,7 +136,8 @@ class LinearMap:
 
     def on_pairs(self, left: Value, right: Value) -> Value:
         """The map of the sum over `k` of the outer products of `left[k]` and `right[k]`."""
-        pairs = self.semiring._dot(
-            values.index(left, np.s_[:, :, None]), values.index(right, np.s_[:, None])
-        )
-        return LinearMap.__call__(self, values.merge_axes(pairs))
+        return LinearMap.__call__(self, self._pairs(left, right))
+
+    def _pairs(self, left: Value, right: Value) -> Value:
+        outer = values.index(left, np.s_[:, :, None]), values.index(right, np.s_[:, None])
+        return values.merge_axes(self.semiring._dot(*outer))

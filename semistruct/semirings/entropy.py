@@ -12,48 +12,28 @@ from jaxtyping import Array, Bool, Float
 
 from semistruct.semirings import numerics
 from semistruct.semirings.base import Semiring
-from semistruct.semirings.log import centre
+from semistruct.semirings.expectation import Average, Averages, centre_average, weighted_sum
+from semistruct.semirings.log import Log, centre
 
 
-class EntropyValue(NamedTuple):
-    """The log of a set's total weight, and the entropy of the choice within it."""
-
-    log_weight: Float[Array, "*shape"]
-    entropy: Float[Array, "*shape"]
-
-
-class Entropy(Semiring):
+class Entropy(Averages):
     """`evaluate` gives the entropy in nats."""
 
-    def zero(self) -> EntropyValue:
-        """The empty set."""
-        return EntropyValue(jnp.array(-jnp.inf), jnp.array(0.0))
-
-    def one(self) -> EntropyValue:
-        """One structure, of score 0."""
-        return EntropyValue(jnp.array(0.0), jnp.array(0.0))
-
-    def times(self, left: EntropyValue, right: EntropyValue) -> EntropyValue:
-        """Independent choices: both fields add."""
-        return jax.tree.map(jnp.add, left, right)
-
-    def sum(self, value: EntropyValue, axis: int) -> EntropyValue:
+    def sum(self, value: Average, axis: int) -> Average:
         """The entropy of choosing an alternative, plus the expected entropy within it."""
         log_weight, shares, log_shares = numerics.log_normalise(value.log_weight, axis)
-        return EntropyValue(log_weight, _expectation(shares, value.entropy - log_shares, axis))
+        return Average(log_weight, weighted_sum(shares, value.mean - log_shares, axis))
 
-    def lift(self, scores: Float[Array, "*shape"]) -> EntropyValue:
+    def lift(self, scores: Float[Array, "*shape"]) -> Average:
         """Single parts, which leave no choice."""
-        return EntropyValue(scores, jnp.zeros_like(scores))
+        return Average(scores, jnp.zeros_like(scores))
 
-    def lower(self, value: EntropyValue) -> Float[Array, "*shape"]:
+    def lower(self, value: Average) -> Float[Array, "*shape"]:
         """The entropy, which is 0 for the empty set."""
-        return jnp.where(value.log_weight == -jnp.inf, 0, numerics.clamp(value.entropy, 0, None))
+        return numerics.clamp(super().lower(value), 0, None)
 
-    def _factor_out(self, vector: EntropyValue) -> tuple[EntropyValue, EntropyValue]:
-        log_weight, top = centre(vector.log_weight)
-        common = _at_likeliest(vector.entropy, log_weight)
-        return EntropyValue(log_weight, vector.entropy - common), EntropyValue(top, common)
+    def _factor_out(self, vector: Average) -> tuple[Average, Average]:
+        return centre_average(vector)
 
 
 class DivergenceValue(NamedTuple):
@@ -84,12 +64,21 @@ class Divergence(Semiring):
         """Independent choices: the fields add, and the flags with them."""
         return jax.tree.map(jnp.add, left, right)
 
+    def divide(self, left: DivergenceValue, right: DivergenceValue) -> DivergenceValue:
+        """The fields subtract. A flag cannot be taken back."""
+        return DivergenceValue(
+            Log().divide(left.log_p, right.log_p),
+            Log().divide(left.log_q, right.log_q),
+            left.divergence - right.divergence,
+            left.infinite | right.infinite,
+        )
+
     def sum(self, value: DivergenceValue, axis: int) -> DivergenceValue:
         """The divergence in choosing an alternative, plus the expected divergence within it."""
         log_p, shares, log_p_shares = numerics.log_normalise(value.log_p, axis)
         log_q, _, log_q_shares = numerics.log_normalise(value.log_q, axis)
         surprise = (log_p_shares if self.relative else 0) - numerics.finite_or_zero(log_q_shares)
-        divergence = _expectation(shares, value.divergence + surprise, axis)
+        divergence = weighted_sum(shares, value.divergence + surprise, axis)
         infinite = (value.infinite & (value.log_p > -jnp.inf)).any(axis)
         return DivergenceValue(log_p, log_q, divergence, infinite)
 
@@ -107,18 +96,11 @@ class Divergence(Semiring):
         return jnp.where(value.log_p == -jnp.inf, 0, divergence)
 
     def _factor_out(self, vector: DivergenceValue) -> tuple[DivergenceValue, DivergenceValue]:
-        (log_p, top_p), (log_q, top_q) = centre(vector.log_p), centre(vector.log_q)
-        common = _at_likeliest(vector.divergence, log_p)
+        (log_p, divergence), (top_p, common) = centre_average(
+            Average(vector.log_p, vector.divergence)
+        )
+        log_q, top_q = centre(vector.log_q)
         return (
-            DivergenceValue(log_p, log_q, vector.divergence - common, vector.infinite),
+            DivergenceValue(log_p, log_q, divergence, vector.infinite),
             DivergenceValue(top_p, top_q, common, jnp.array(False)),
         )
-
-
-def _expectation(shares: Float[Array, "..."], terms: Float[Array, "..."], axis: int) -> Array:
-    return (shares * jnp.where(shares == 0, 0, terms)).sum(axis)
-
-
-def _at_likeliest(terms: Float[Array, " K"], log_weights: Float[Array, " K"]) -> Float[Array, ""]:
-    """The term of the heaviest entry: taking it out of them all cancels nothing that matters."""
-    return numerics.peak(jnp.where(log_weights == log_weights.max(), terms, 0), 0)

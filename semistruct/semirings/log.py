@@ -51,6 +51,10 @@ class Log(LogScores):
         """Log-sum-exp."""
         return numerics.log_normalise(value, axis)[0]
 
+    def divide(self, left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Subtraction."""
+        return left - numerics.finite_or_zero(right)
+
     def _linear_map(self, matrix: Float[Array, "K M"]) -> LinearMap:
         return ScaledMap.of(self, matrix)
 
@@ -64,6 +68,8 @@ class Max(LogScores):
     def sum(self, value: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
         """The maximum."""
         return numerics.maximum(value, axis)
+
+    divide = Log.divide
 
     def _factor_out(self, vector: Float[Array, " K"]) -> tuple[Array, Array]:
         return centre(vector)

@@ -22,6 +22,11 @@ class Prob(Semiring):
         vanishes = (left == 0) | (right == 0)
         return jnp.where(vanishes, 0, left) * jnp.where(vanishes, 0, right)
 
+    def divide(self, left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Division. Two numbers that have both overflowed count as equal."""
+        both_overflow = jnp.isinf(left) & jnp.isinf(right)
+        return jnp.where(both_overflow, 1, left) / jnp.where(both_overflow | (right == 0), 1, right)
+
     def sum(self, value: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
         """Addition."""
         return value.sum(axis)
@@ -38,6 +43,10 @@ class Count(Prob):
         """1 for every part that is not forbidden."""
         return (scores != -jnp.inf).astype(scores.dtype)
 
+    def lower(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """A whole number, even if it was found by division."""
+        return jnp.round(value)
+
 
 class Boolean(Semiring):
     """`evaluate` gives whether there is any structure."""
@@ -52,6 +61,10 @@ class Boolean(Semiring):
 
     def times(self, left: Bool[Array, "..."], right: Bool[Array, "..."]) -> Bool[Array, "..."]:
         """And."""
+        return left & right
+
+    def divide(self, left: Bool[Array, "..."], right: Bool[Array, "..."]) -> Bool[Array, "..."]:
+        """And again, since true is its own inverse."""
         return left & right
 
     def sum(self, value: Bool[Array, "..."], axis: int) -> Bool[Array, "..."]:

@@ -13,6 +13,9 @@ from jaxtyping import Array, Float
 from semistruct.semirings import numerics
 from semistruct.semirings.base import LinearMap, Semiring
 
+# The most entries of a matrix that the exact form works on at once.
+_CHUNK = 2**15
+
 
 def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
     """A matrix product at full precision, which accelerators do not give by default."""
@@ -37,7 +40,7 @@ class ScaledMap(LinearMap):
         return self._guarded(
             *numerics.exp_shifted(vector, 0),
             support=lambda: _allowed(vector),
-            exact=lambda: LinearMap.__call__(self, vector),
+            exact=lambda: self._exact(vector),
         )
 
     def on_pairs(self, left: Float[Array, "k B"], right: Float[Array, "k C"]) -> Float[Array, " M"]:
@@ -50,8 +53,18 @@ class ScaledMap(LinearMap):
             matmul(left_weights.reshape(left.shape).T, right_weights).ravel(),
             top,
             support=lambda: matmul(_allowed(left).T, _allowed(right)).ravel(),
-            exact=lambda: LinearMap.on_pairs(self, left, right),
+            exact=lambda: self._exact(self._pairs(left, right)),
         )
+
+    def _exact(self, vector: Float[Array, " K"]) -> Float[Array, " M"]:
+        """The map in log space, a few columns at a time: XLA reserves its memory even if unused."""
+        rows, columns = self.matrix.shape
+        chunks = min(-(-rows * columns // _CHUNK), columns)
+        if chunks <= 1:
+            return LinearMap.__call__(self, vector)
+        blocks = jnp.pad(self.matrix, [(0, 0), (0, -columns % chunks)]).reshape(rows, chunks, -1)
+        apply = jax.checkpoint(lambda block: LinearMap(self.semiring, block)(vector))
+        return lax.map(apply, blocks.swapaxes(0, 1)).ravel()[:columns]
 
     def _guarded(
         self,

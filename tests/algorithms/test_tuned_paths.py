@@ -21,12 +21,23 @@ class PlainLog(ss.Log):
         return super().sum(value, axis)
 
 
+def second_order(arcs, siblings, lengths):
+    return ss.DependencyCRF(arcs, siblings=siblings, lengths=lengths, single_root=False)
+
+
 # The distribution, its reference, and its arrays' shapes for n words.
 CASES = {
     "chain": (ss.LinearChainCRF, textbook.chain, lambda n: [(n, 40), (40, 40)]),
     "tree": (ss.TreeCRF, textbook.tree, lambda n: [(n, n, 3)]),
     "grammar": (ss.PCFG, textbook.grammar, lambda n: [(3,), (3, 7, 7), (n, 4)]),
     "dependency": (ss.DependencyCRF, textbook.dependency, lambda n: [(n + 1, n + 1)]),
+    "semi-Markov": (ss.SemiMarkovCRF, textbook.semi_markov, lambda n: [(n, 5, 6), (6, 6)]),
+    "second order": (second_order, textbook.second_order, lambda n: [(n + 1,) * 2, (n + 1,) * 3]),
+    "lexicalised": (
+        ss.LexicalisedTreeCRF,
+        textbook.lexicalised,
+        lambda n: [(n, n, 3), (n + 1, n + 1)],
+    ),
 }
 
 
@@ -48,7 +59,7 @@ def test_long_sentences(name):
     for scale, forbidden in (1, 0), (10, 0.1), (100, 0.1):
         arrays = [scale * rng.normal(size=shape).astype("f") for shape in shapes(WORDS)]
         arrays = [np.where(rng.random(a.shape) < forbidden / a.ndim, -np.inf, a) for a in arrays]
-        if name == "tree":
+        if name in ("tree", "lexicalised"):
             np.einsum("iil->il", arrays[0])[:, 0] = 0
 
         def truth(total, arrays=arrays):

@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import log_softmax
 
 import semistruct as ss
-from tests.distributions.conformance import LENGTHS, WORDS, Conformance, close, every_kind
-from tests.distributions.enumeration import Enumerated
+from tests.distributions.conformance import LENGTHS, WORDS, Conformance, Suite, close, every_kind
 from tests.tracing import array_sizes
 
 TAGS = 3
 STAY = np.where(np.eye(2), 0, -np.inf)
 
 
-class TestSharedTransitions(Conformance):
+class Chains(Suite):
     padded = ("emissions",)
 
     def shapes(self, words):
@@ -39,11 +39,15 @@ class TestSharedTransitions(Conformance):
     def test_edge_marginals(self, kind):
         dist, truths = self.case(kind)
         for edges, truth in zip(dist.edge_marginals(), truths, strict=True):
-            parts = np.array([self.parts(y) for y in truth.structures])
+            parts = truth.parts
             close(edges, truth.expectation(parts[:, :-1, :, None] * parts[:, 1:, None]), kind)
 
 
-class TestStepTransitions(TestSharedTransitions):
+class TestSharedTransitions(Chains, Conformance):
+    pass
+
+
+class TestStepTransitions(Chains, Conformance):
     padded = ("emissions", "step_transitions")
 
     def shapes(self, words):
@@ -61,7 +65,7 @@ def sequences(positions, names):
         for before, after in pairwise(positions):
             move = structure[before], structure[after]
             used += [("transitions", move), ("step_transitions", (after - 1, *move))]
-        used += [("start", tags[:1]), ("end", tags[-1:])] if tags else []
+        used += [("start", tags[:1]), ("initial", tags[:1]), ("end", tags[-1:])] if tags else []
         listing.append((structure, [entry for entry in used if entry[0] in names]))
     return listing
 
@@ -81,7 +85,7 @@ def test_every_mask_gives_the_chain_of_its_kept_positions(names):
     masks = np.array(list(product([0, 1], repeat=WORDS)))
     lengths = np.where(np.arange(len(masks)) % 3, WORDS, WORDS - 1)
     kept = masks * (np.arange(WORDS) < lengths[:, None])
-    truths = [Enumerated(sequences(np.flatnonzero(row), names), scores) for row in kept]
+    truths = [suite.listed(sequences(np.flatnonzero(row), names), scores) for row in kept]
     holed = scores | {"emissions": np.where(kept[..., None], scores["emissions"], np.nan)}
     dist = ss.LinearChainCRF(**holed, mask=masks, lengths=lengths)
 
@@ -93,6 +97,37 @@ def test_every_mask_gives_the_chain_of_its_kept_positions(names):
     close(dist.log_prob(dist.top_k(3)[0])[0], [t.log_probs.max() for t in truths])
     assert_array_equal(dist.sample(jax.random.key(0)) >= 0, kept)
     close(dist.edge_marginals().sum((2, 3)), (kept * (kept.cumsum(1) > 1))[:, 1:])
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["emissions"],
+        ["emissions", "transitions", "start"],
+        ["emissions", "transitions", "step_transitions"],
+    ],
+)
+@pytest.mark.parametrize("kind", ["mild", "sharp"])
+def test_locally_normalised(names, kind):
+    suite = TestSharedTransitions()
+    drawn = suite.draw(kind, batch=()) | TestStepTransitions().draw(kind, batch=())
+    scores = {name: drawn[name] for name in names}
+    given = {name: scores.get(name, 0 * array).astype(float) for name, array in drawn.items()}
+    masks = np.array([[1, 1, 1, 1], [0, 1, 0, 1], [1, 0, 1, 0], [0, 0, 0, 0]])
+    memm = ss.LinearChainCRF.locally_normalised(**scores, mask=masks)
+    close(memm.log_partition(), 0, kind)
+    ys = np.array(list(product(range(TAGS), repeat=WORDS)))
+    expected = np.zeros((len(ys), len(masks)))
+    for row, mask in enumerate(masks):
+        before = None
+        for at in np.flatnonzero(mask):
+            moves = given["transitions"] + given["step_transitions"][at - 1]
+            arriving = (
+                np.tile(given["start"], (len(ys), 1)) if before is None else moves[ys[:, before]]
+            )
+            local = log_softmax(arriving + given["emissions"][at], 1)
+            expected[:, row], before = expected[:, row] + local[range(len(ys)), ys[:, at]], at
+    close(memm.log_prob(ys[:, None]), expected, kind)
 
 
 def test_divergence_between_chains_with_different_terms():

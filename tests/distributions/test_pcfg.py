@@ -1,12 +1,10 @@
-from itertools import product
-
 import jax
 import numpy as np
 import pytest
 
 import semistruct as ss
 from tests.distributions.conformance import LENGTHS, WORDS, Conformance, close
-from tests.distributions.enumeration import Enumerated, bracketings
+from tests.distributions.enumeration import parses
 from tests.tracing import array_sizes
 
 NONTERMINALS, PRETERMINALS = 2, 3
@@ -27,22 +25,10 @@ class TestPCFG(Conformance):
         return ss.PCFG(**scores, lengths=lengths)
 
     def listing(self, length):
-        if length < 2:
-            return [] if length else [(np.full((WORDS, WORDS), -1), [])]
-        listing = []
-        for tree, phrases, words in product(
-            bracketings(0, length - 1),
-            product(range(NONTERMINALS), repeat=length - 1),
-            product(range(PRETERMINALS), repeat=length),
-        ):
-            y = np.full((WORDS, WORDS), -1)
-            y[range(length), range(length)] = np.add(words, NONTERMINALS)
-            for (first, _, last), symbol in zip(tree, phrases, strict=True):
-                y[first, last] = symbol
-            used = [("rules", (y[i, j], y[i, k], y[k + 1, j])) for i, k, j in tree]
-            used += [("terminals", entry) for entry in enumerate(words)]
-            listing.append((y, [("root", (y[0, length - 1],)), *used]))
-        return listing
+        return [
+            (y, others + [("rules", rule) for rule in rules])
+            for y, rules, others in parses(length, WORDS, NONTERMINALS, PRETERMINALS)
+        ]
 
     def parts(self, structure):
         return 1.0 * (structure[..., None] == np.arange(SYMBOLS))
@@ -57,7 +43,7 @@ class TestPCFG(Conformance):
                 (y, used + [("spans", (i, j, y[i, j])) for i, j in np.argwhere(np.triu(y >= 0, 1))])
                 for y, used in self.listing(length)
             ]
-            truths.append(Enumerated(listing, {name: s[row] for name, s in scores.items()}))
+            truths.append(self.listed(listing, {name: s[row] for name, s in scores.items()}))
         dist = self.build(scores, LENGTHS)
         self.check_values(dist, truths, "mild")
         close(dist.score(dist.argmax()), dist.max_score())

@@ -15,6 +15,7 @@ from tests.user_semiring import Moments
 
 SEMIRINGS = [
     *(kind() for kind in (ss.Log, ss.Max, ss.Prob, ss.Entropy, ss.Count, ss.Boolean, Wide)),
+    ss.Expectation(),
     *(ss.KBest(k) for k in (1, 2, 7)),
     Divergence(relative=True),
     Divergence(relative=False),
@@ -53,6 +54,10 @@ def both_sides(semiring, scores, other_scores):
             plus(times(a, c), times(b, a)),
         ),
     }
+    laws["product"] = semiring._product(values.stack([a, b, c])), times(times(a, b), c)
+    if type(semiring).divide is not ss.Semiring.divide and not isinstance(semiring, Divergence):
+        laws["divide undoes times"] = semiring.divide(times(a, plus(b, one)), plus(b, one)), a
+        laws["zero over zero"] = plus(semiring.divide(zero, zero), b), b
     vector, factor = semiring._factor_out(values.stack([a, b, c]))
     if factor is not None:
         laws["factoring out"] = times(semiring.sum(vector, 0), factor), plus(a, b, c)
@@ -87,6 +92,25 @@ def test_a_subclass_with_its_own_algebra_inherits_no_shortcut():
     assert dist.evaluate(Bottleneck()) == 5
     assert dist.evaluate(Largest()) == 5 + 7 + 6 + 18
     assert ss.DependencyCRF(np.full((4, 4), 2.0)).evaluate(Bottleneck()) == 2
+
+
+def test_a_semiring_with_division_runs_on_spanning_trees():
+    class Squares(ss.Prob):
+        def times(self, left, right):
+            return left * right
+
+        def lift(self, scores):
+            return jnp.exp(2 * scores)
+
+    class WithDivision(Squares):
+        def divide(self, left, right):
+            return left / jnp.where(right == 0, 1, right)
+
+    dist = ss.DependencyCRF(np.random.default_rng(0).normal(size=(5, 5)), projective=False)
+    expected = np.exp(dist.with_temperature(0.5).log_partition())
+    np.testing.assert_allclose(dist.evaluate(WithDivision()), expected, rtol=1e-5)
+    with pytest.raises(ss.IntractableError, match="Squares, which has no `divide`"):
+        dist.evaluate(Squares())
 
 
 def test_misuse_is_named():

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 import semistruct as ss
 from semistruct.semirings.base import LinearMap
@@ -33,6 +33,15 @@ def test_matches_log_sum_exp(seed, scale, forbidden):
     terms = pairs + matrix[:, None]
     expected = logsumexp(terms[:, 0], 1), logsumexp(terms, (1, 2))
     assert_allclose(apply_each(matrix, left, right), expected, atol=2e-6 * scale, equal_nan=False)
+
+
+def test_a_large_matrix_falls_back_in_chunks():
+    rng = np.random.default_rng(0)
+    vector, matrix = (300 * rng.normal(size=shape).astype("f") for shape in [300, (300, 301)])
+    terms = vector[:, None].astype(float) + matrix
+    value, pull = jax.vjp(lambda matrix: ss.Log()._linear_map(matrix)(vector), matrix)
+    assert_allclose(value, logsumexp(terms, 0), rtol=1e-6)
+    assert_allclose(pull(np.ones_like(value))[0], softmax(terms, 0), atol=1e-4)
 
 
 @pytest.mark.parametrize(("scale", "forbidden", "falls_back"), [(5, 0.7, False), (300, 0, True)])

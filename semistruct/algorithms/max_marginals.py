@@ -1,0 +1,89 @@
+"""The outside pass of the max semiring, for any recurrence, by reverse-mode differentiation.
+
+A backward pass sends a number from the total down to every part, and adds the numbers that meet
+on the way. Here the number falls with the score that a route gives up against the best structure,
+and those that meet are combined by `max`. What reaches a part then tells its best structure.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+from jaxtyping import Array, Float
+
+from semistruct.semirings import numerics
+from semistruct.semirings.base import Semiring
+from semistruct.semirings.log import LogScores
+
+
+def max_marginals(
+    best_score: Callable[[Semiring, Float[Array, "*parts"]], Float[Array, ""]],
+    zeros: Float[Array, "*parts"],
+) -> Float[Array, "*parts"]:
+    """For each part, the best score of a structure that has it, or `-inf`.
+
+    `best_score(semiring, bonus)` runs the recurrence with `bonus` added to the parts' scores.
+    """
+    traced = jax.make_jaxpr(jax.value_and_grad(partial(best_score, _Regret())))(zeros)
+    best, closeness = core.jaxpr_as_fun(_with_maxima(traced))(zeros)
+    regret = 1 / jnp.where(closeness > 0, closeness, 1) - 1
+    return jnp.where((closeness > 0) | jnp.isnan(best), best - regret, -jnp.inf)
+
+
+class _Regret(LogScores):
+    """The max semiring, whose cotangent is `1 / (1 + regret)`: 0 stands for no route at all."""
+
+    def sum(self, value: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+        return _best(value, axis)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1,))
+def _best(scores: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    return numerics.maximum(scores, axis)
+
+
+def _best_forward(scores: Array, axis: int) -> tuple[Array, Array]:
+    best = numerics.maximum(scores, axis)
+    return best, numerics.shifted(scores, best, axis)
+
+
+def _best_backward(axis: int, behind: Array, closeness: Array) -> tuple[Array]:
+    closeness = jnp.expand_dims(closeness, axis)
+    reduced = closeness / (1 - closeness * numerics.finite_or_zero(behind))
+    return (jnp.where(behind == -jnp.inf, 0, reduced),)
+
+
+_best.defvjp(_best_forward, _best_backward)
+
+
+def _with_maxima(program: Any) -> Any:
+    """A program, or a parameter that may hold some, with `max` wherever cotangents are added."""
+    if isinstance(program, core.Jaxpr):
+        return program.replace(eqns=[_by_maximum(equation) for equation in program.eqns])
+    if isinstance(program, core.ClosedJaxpr):
+        return program.replace(jaxpr=_with_maxima(program.jaxpr))
+    return tuple(map(_with_maxima, program)) if type(program) is tuple else program
+
+
+def _by_maximum(equation: core.JaxprEqn) -> core.JaxprEqn:
+    """The recurrence itself only adds pairs and takes maxima, so these sums are of cotangents."""
+    params = equation.params
+    replacements: dict[str, Callable[..., Array]] = {
+        "add_any": lax.max,
+        "reduce_sum": lambda terms: lax.reduce_max(terms, params["axes"]),
+        "scatter-add": lambda target, indices, terms: lax.scatter_max(
+            target, indices, terms, params["dimension_numbers"], mode=params["mode"]
+        ),
+    }
+    replacement = replacements.get(equation.primitive.name)
+    if replacement is None:
+        return equation.replace(params={name: _with_maxima(p) for name, p in params.items()})
+    operands: list[Any] = [variable.aval for variable in equation.invars]
+    if not jnp.issubdtype(operands[0].dtype, jnp.floating):
+        return equation
+    (swapped,) = jax.make_jaxpr(replacement)(*operands).eqns
+    return equation.replace(primitive=swapped.primitive, params=swapped.params)

@@ -1,0 +1,42 @@
+"""A log-partition with a tuned value and gradient, and the plain recurrence for the rest."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+
+class Paths(NamedTuple):
+    """Three functions of `(scores, layout)`. Only `plain` is ever differentiated."""
+
+    plain: Callable[..., Float[Array, ""]]
+    value: Callable[..., Float[Array, ""]]
+    value_and_gradient: Callable[..., tuple[Float[Array, ""], PyTree]]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def log_partition(paths: Paths, scores: PyTree, layout: Any) -> Float[Array, ""]:
+    """Log Z, differentiable in `scores` to any order. `layout` holds lengths and the like."""
+    return paths.value(scores, layout)
+
+
+@log_partition.defjvp
+def _log_partition_jvp(paths: Paths, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, gradient = _value_and_gradient(paths, *primals)
+    changes = jax.tree.map(lambda slope, step: jnp.sum(slope * step), gradient, tangents[0])
+    return value, jnp.stack(jax.tree.leaves(changes)).sum()
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value_and_gradient(paths: Paths, scores: PyTree, layout: Any) -> tuple[Array, PyTree]:
+    return paths.value_and_gradient(scores, layout)
+
+
+@_value_and_gradient.defjvp
+def _value_and_gradient_jvp(paths: Paths, primals: Any, tangents: Any) -> Any:
+    scores, layout = primals
+    plain = jax.value_and_grad(lambda scores: paths.plain(scores, layout))
+    return jax.jvp(plain, (scores,), (tangents[0],))

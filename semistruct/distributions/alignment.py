@@ -1,0 +1,197 @@
+"""The CRF over monotone alignments of two sequences."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from semistruct.algorithms.band import Band
+from semistruct.distributions import checks
+from semistruct.distributions.banded import Banded
+from semistruct.distributions.model import agrees, chosen, forbid, is_filled, tilt
+from semistruct.semirings.values import Value
+
+# By move, the source items and the target items that it takes.
+_TAKEN = np.array([[0, 1], [1, 1], [1, 0]])
+
+
+class AlignmentCRF(Banded):
+    """A distribution over paths from `[0, 0]` to `[lengths, target_lengths]` in a grid.
+
+    Cell `[i, j]` has taken `i` source items and `j` target items. In `path[..., n + 1, m + 1]` it
+    holds the move that arrives there, or -1. `INSERT` takes a target item, `DELETE` a source
+    item, and `MATCH` one of each. `with_gaps` and `warping` build the usual scores.
+
+    Args:
+        moves: The score of arriving at each cell by each move. A move from outside the grid is
+            never read.
+        lengths: The number of source items. Later rows are padding.
+        target_lengths: The number of target items. Later columns are padding.
+
+    >>> import numpy as np
+    >>> import semistruct as ss
+    >>> differs = np.array(list("kitten"))[:, None] != np.array(list("sitting"))
+    >>> -float(ss.AlignmentCRF.with_gaps(-1.0 * differs, -1.0).max_score())
+    3.0
+    """
+
+    INSERT: ClassVar[int] = 0
+    MATCH: ClassVar[int] = 1
+    DELETE: ClassVar[int] = 2
+
+    _score_axes: ClassVar = {"moves": "n+1 m+1 3"}
+    _layout_axes: ClassVar = {"lengths": "", "target_lengths": ""}
+    _counted_axes: ClassVar = {"lengths": "n", "target_lengths": "m"}
+    _structure_name = "path"
+    _structure_axes = "n+1 m+1"
+    _part_axes = "n+1 m+1 3"
+
+    moves: Float[Array, "*batch n+1 m+1 3"]
+    target_lengths: Int[Array, "*batch"] | None
+
+    def __init__(
+        self,
+        moves: Float[ArrayLike, "*#batch n+1 m+1 3"],
+        *,
+        lengths: Int[ArrayLike, "*#batch"] | None = None,
+        target_lengths: Int[ArrayLike, "*#batch"] | None = None,
+    ) -> None:
+        self._store({"moves": moves}, lengths=lengths, target_lengths=target_lengths)
+
+    @classmethod
+    def with_gaps(
+        cls,
+        matches: Float[ArrayLike, "*#batch n m"],
+        deletions: Float[ArrayLike, "*#batch #n"],
+        insertions: Float[ArrayLike, "*#batch #m"] | None = None,
+        *,
+        lengths: Int[ArrayLike, "*#batch"] | None = None,
+        target_lengths: Int[ArrayLike, "*#batch"] | None = None,
+    ) -> Self:
+        """Needleman-Wunsch alignment, or edit distance if the scores are negated costs.
+
+        `deletions` and `insertions` score leaving out each source or target item. Either may be
+        one number, and if `deletions` is, it serves for both by default.
+        """
+        pairs = _as_pairs("matches", matches)
+        if insertions is None and np.ndim(deletions):
+            raise ValueError("insertions must be given too, unless deletions is one number")
+        sizes = dict(zip("nm", pairs.shape[-2:], strict=True))
+        gaps = {
+            "deletions": deletions,
+            "insertions": deletions if insertions is None else insertions,
+        }
+        source, target = (
+            checks.broadcast_axes(name, jnp.atleast_1d(checks.as_scores(name, gap)), [axis], sizes)
+            for (name, gap), axis in zip(gaps.items(), "nm", strict=True)
+        )
+        batches = pairs.shape[:-2], source.shape[:-1], target.shape[:-1]
+        checks.broadcast_batches(dict(zip(["matches", *gaps], batches, strict=True)))
+        moves = jnp.broadcast_arrays(
+            _from_one(target, 1)[..., None, :], _from_one(pairs, 2), _from_one(source, 1)[..., None]
+        )
+        return cls(jnp.stack(moves, -1), lengths=lengths, target_lengths=target_lengths)
+
+    @classmethod
+    def warping(
+        cls,
+        similarities: Float[ArrayLike, "*#batch n m"],
+        *,
+        lengths: Int[ArrayLike, "*#batch"] | None = None,
+        target_lengths: Int[ArrayLike, "*#batch"] | None = None,
+    ) -> Self:
+        """Dynamic time warping: no item is left out, and each pair on the path adds its score.
+
+        With negated distances, `-max_score()` is the DTW distance and `-log_partition()` soft-DTW.
+        """
+        cells = _from_one(_as_pairs("similarities", similarities), 2)
+        return cls(jnp.stack([cells] * 3, -1), lengths=lengths, target_lengths=target_lengths)
+
+    def _sizes(self) -> dict[str, int]:
+        rows, columns, _ = self.moves.shape[-3:]
+        checks.check_not_empty("moves", "cell, the start", rows * columns)
+        return {"n": rows - 1, "m": columns - 1, "n+1": rows, "m+1": columns}
+
+    def _choices(self) -> int:
+        return len(_TAKEN)
+
+    def _cells(self) -> tuple[Int[Array, "n+1 1"], Int[Array, "1 m+1"]]:
+        return jnp.arange(len(self.moves))[:, None], jnp.arange(self.moves.shape[1])[None]
+
+    def _corner(self) -> tuple[Int[Array, ""], Int[Array, ""]]:
+        return self._length(), self._length("target_lengths")
+
+    def _slots(self) -> Bool[Array, "n+1 m+1"]:
+        (row, column), (last_row, last_column) = self._cells(), self._corner()
+        return (row <= last_row) & (column <= last_column) & (row + column > 0)
+
+    def _is_move(self) -> Bool[Array, "n+1 m+1 3"]:
+        row, column = self._cells()
+        from_inside = (row[..., None] >= _TAKEN[:, 0]) & (column[..., None] >= _TAKEN[:, 1])
+        return self._slots()[..., None] & from_inside
+
+    def _is_transposed(self) -> bool:
+        """The states run along the shorter side."""
+        return len(self.moves) > self.moves.shape[1]
+
+    def _potentials(self) -> dict[str, Array]:
+        """A step takes one item. State `2 i` is in row `i`, and `2 i - 1` halfway into a match."""
+        moves, last_row = forbid(self.moves, self._is_move()), self._length()
+        if self._is_transposed():
+            moves, last_row = moves.swapaxes(0, 1)[..., ::-1], self._length("target_lengths")
+        rows, columns, _ = moves.shape
+        # Lines one cell shorter than a padded row move each row one step to the right.
+        flat = lax.collapse(
+            jnp.pad(moves, [(0, 0), (0, rows), (0, 0)], constant_values=-jnp.inf), 0, 2
+        )
+        arrivals = flat[:-rows].reshape(rows, rows + columns - 1, 3)[:, 1:].transpose(1, 2, 0)
+        midway = forbid(jnp.zeros_like(arrivals), jnp.arange(3)[:, None] == self.MATCH)
+        step_moves = lax.collapse(jnp.stack([midway, arrivals], -1), 2)[..., 1:]
+        return {"step_moves": step_moves, "end": jnp.arange(2 * rows - 1) == 2 * last_row}
+
+    def _band(self, weights: dict[str, Value]) -> tuple[Band, Int[Array, ""]]:
+        return Band(**weights), jnp.add(*self._corner())
+
+    def _from_states(self, states: Int[Array, " steps"]) -> Int[Array, "n+1 m+1"]:
+        moves, taken = jnp.diff(states, prepend=jnp.int32(0)), jnp.arange(1, len(states) + 1)
+        rows, columns = states // 2, taken - states // 2
+        if self._is_transposed():
+            rows, columns, moves = columns, rows, self.DELETE - moves
+        arrives = (states % 2 == 0) & (taken <= jnp.add(*self._corner()))
+        blank = jnp.full(self.moves.shape[:2], -1, jnp.int32)
+        return blank.at[jnp.where(arrives, rows, len(blank)), columns].set(moves, mode="drop")
+
+    def _score(self, structure: Int[Array, "n+1 m+1"]) -> Float[Array, ""]:
+        (row, column), present = self._cells(), structure >= 0
+        visited, taken = present.at[0, 0].set(True), jnp.asarray(_TAKEN)[structure]
+        is_linked = jnp.all(~present | visited[row - taken[..., 0], column - taken[..., 1]])
+        # The moves that lead to the corner take every item, so there can be no others.
+        is_path = is_linked & visited[self._corner()]
+        is_path &= taken.sum(where=present[..., None]) == jnp.add(*self._corner())
+        return forbid(chosen(forbid(self.moves, self._is_move()), structure), is_path)
+
+    def _tilted(self, bonus: Float[Array, "n+1 m+1 3"]) -> dict[str, Array]:
+        return {"moves": tilt(self.moves, bonus)}
+
+    def _allowed(self, partial: Int[Array, "n+1 m+1"]) -> Bool[Array, "n+1 m+1 3"]:
+        """A path visits a cell if it neither visits nor jumps the rest of its antidiagonal."""
+        required, diagonal = is_filled(partial), jnp.add(*self._cells())
+        claims = (
+            jnp.zeros(sum(partial.shape), jnp.int32).at[diagonal].add(required.astype(jnp.int32))
+        )
+        jumps = (claims[diagonal - 1] > 0)[..., None] & (jnp.arange(3) == self.MATCH)
+        return agrees(partial, 3) & (claims[diagonal] == required)[..., None] & ~jumps
+
+
+def _as_pairs(name: str, value: Any) -> Float[Array, "... n m"]:
+    scores = checks.as_scores(name, value)
+    checks.check_shape(name, scores.shape, ["n", "m"], None)
+    return scores
+
+
+def _from_one(scores: Float[Array, "..."], axes: int) -> Float[Array, "..."]:
+    """Scores of items, indexed by how many have been taken. Nothing scores taking none."""
+    padding = [(0, 0)] * (scores.ndim - axes) + [(1, 0)] * axes
+    return jnp.pad(scores, padding, constant_values=-jnp.inf)

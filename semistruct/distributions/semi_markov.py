@@ -1,0 +1,181 @@
+"""The semi-Markov CRF, over labelled segmentations."""
+
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from semistruct.algorithms import segments as recurrence
+from semistruct.algorithms.choosers import Chooser, Token
+from semistruct.algorithms.segments import Segments
+from semistruct.distributions import checks, queries
+from semistruct.distributions.base import Distribution
+from semistruct.distributions.hmm import HMM
+from semistruct.distributions.model import (
+    Decoder,
+    agrees,
+    at_least,
+    chosen,
+    forbid,
+    is_filled,
+    tilt,
+)
+from semistruct.semirings.base import Semiring
+from semistruct.semirings.values import Value
+
+
+class SemiMarkovCRF(Distribution):
+    """A distribution over segmentations, as `labels[..., n, D]` with -1 where no segment is.
+
+    Index `[i, d]` is the segment over words `i` to `i + d` inclusive, so the longest has D words.
+
+    Args:
+        segments: The score of each segment with each label. One that runs past the last word is
+            never read.
+        transitions: The score of each pair of labels `[from, to]` on neighbouring segments.
+        start: The score of the first segment's label.
+        end: The score of the last segment's label.
+        lengths: The number of words. Later positions are padding.
+
+    >>> import jax.numpy as jnp
+    >>> import semistruct as ss
+    >>> dist = ss.SemiMarkovCRF(jnp.zeros((3, 2, 2)).at[1, 1, 1].set(1.0))
+    >>> dist.argmax().tolist(), dist.word_labels(dist.argmax()).tolist()
+    ([[0, -1], [-1, 1], [-1, -1]], [0, 1, 1])
+    """
+
+    _score_axes: ClassVar = {"segments": "n D K", "transitions": "K K", "start": "K", "end": "K"}
+    _structure_name = "labels"
+    _structure_axes = "n D"
+    _part_axes = "n D K"
+
+    segments: Float[Array, "*batch n D K"]
+    transitions: Float[Array, "*batch K K"] | None
+    start: Float[Array, "*batch K"] | None
+    end: Float[Array, "*batch K"] | None
+
+    def __init__(
+        self,
+        segments: Float[ArrayLike, "*#batch n D K"],
+        transitions: Float[ArrayLike, "*#batch K K"] | None = None,
+        *,
+        start: Float[ArrayLike, "*#batch K"] | None = None,
+        end: Float[ArrayLike, "*#batch K"] | None = None,
+        lengths: Int[ArrayLike, "*#batch"] | None = None,
+    ) -> None:
+        optional = {"transitions": transitions, "start": start, "end": end, "lengths": lengths}
+        self._store({"segments": segments}, **optional)
+
+    @classmethod
+    def hidden(
+        cls,
+        initial: Float[ArrayLike, "*#batch K"],
+        transitions: Float[ArrayLike, "*#batch K K"],
+        emissions: Float[ArrayLike, "*#batch n K"],
+        durations: Float[ArrayLike, "*#batch K D"],
+        *,
+        end: Float[ArrayLike, "*#batch K"] | None = None,
+        lengths: Int[ArrayLike, "*#batch"] | None = None,
+    ) -> Self:
+        """A hidden semi-Markov model: an `HMM` that stays in a state for a drawn duration.
+
+        `durations[state, d]` is the log-probability of staying for `d + 1` observations. The
+        last segment ends with the last observation.
+        """
+        hmm = HMM(initial, transitions, emissions, end=end, lengths=lengths)
+        stays = checks.as_scores("durations", durations)
+        sizes = hmm._sizes() | {"D": stays.shape[-1] if stays.ndim else 1}
+        checks.check_shape("durations", stays.shape, ["K", "D"], sizes)
+        checks.broadcast_batches({"the model": hmm.batch_shape, "durations": stays.shape[:-2]})
+        words = jnp.arange(sizes["n"])[:, None] + jnp.arange(sizes["D"])
+        observed = jnp.take(hmm.emissions, words, -2, mode="clip").cumsum(-2)
+        segments = observed + stays.mT[..., None, :, :]
+        return cls(segments, hmm.transitions, start=hmm.initial, end=hmm.end, lengths=lengths)
+
+    def word_labels(self, y: Int[ArrayLike, "... n D"]) -> Int[Array, "... n"]:
+        """The label of the segment that each word of `y` is in, with -1 at padding."""
+        return _word_labels(self, self._checked(y))
+
+    def _sizes(self) -> dict[str, int]:
+        words, longest, labels = self.segments.shape[-3:]
+        checks.check_not_empty("segments", "duration", longest)
+        checks.check_not_empty("segments", "label", labels)
+        return {"n": words, "D": longest, "K": labels}
+
+    def _choices(self) -> int:
+        return self._sizes()["K"]
+
+    def _slots(self) -> Bool[Array, "n D"]:
+        first, width = jnp.ogrid[: len(self.segments), : self._sizes()["D"]]
+        return first + width < self._length()
+
+    def _potentials(self) -> dict[str, Array]:
+        zeros = jnp.zeros((self._choices(),) * 2, self._dtype())
+        scores = {"transitions": zeros, "start": zeros[0], "end": zeros[0]} | self._scores()
+        segments = at_least(forbid(scores.pop("segments"), self._slots()[..., None]), 1)
+        return scores | {"endings": _by_last_word(segments, -jnp.inf)}
+
+    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
+        lifted = Segments(**weights)
+        return recurrence.total(
+            semiring, lifted, recurrence.forward(semiring, lifted, self._length())
+        )
+
+    def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
+        lifted, (size, longest, _) = Segments(**weights), self.segments.shape
+        trace = recurrence.forward(chooser.semiring, lifted, self._length())
+
+        def decode(token: Token) -> Array:
+            distances, labels = recurrence.backtrace(chooser, lifted, trace, token)
+            words = jnp.arange(len(labels))
+            ends_here = (jnp.roll(distances, -1) == 0) | (words == self._length() - 1)
+            first = jnp.where(ends_here & trace.is_real, words - distances, len(words))
+            blank = jnp.full((len(words), longest), -1, jnp.int32)
+            return blank.at[first, distances].set(labels, mode="drop")[:size]
+
+        return recurrence.total(chooser.semiring, lifted, trace), decode
+
+    def _score(self, structure: Int[Array, "n D"]) -> Float[Array, ""]:
+        scores, length = Segments(**self._potentials()), self._length()
+        is_word = jnp.arange(len(structure)) < length
+        labels = at_least(_labels_of_words(structure), 1)
+        moves = scores.transitions[labels[:-1], labels[1:]].sum(where=(structure[1:] >= 0).any(1))
+        boundaries = scores.start[labels[0]] + scores.end[labels[length - 1]]
+        is_partition = jnp.all(_coverage(structure >= 0) == is_word)
+        return forbid(chosen(self.segments, structure) + moves + boundaries, is_partition)
+
+    def _tilted(self, bonus: Float[Array, "n D K"]) -> dict[str, Array]:
+        return {"segments": tilt(self.segments, bonus)}
+
+    def _allowed(self, partial: Int[Array, "n D"]) -> Bool[Array, "n D K"]:
+        """A segmentation has a segment just when none of its others shares a word with it."""
+        required, (size, longest) = is_filled(partial), partial.shape
+        words = jnp.arange(size)[:, None] + jnp.arange(longest)
+        claims = jnp.take(_coverage(required), words, mode="fill", fill_value=0).cumsum(1)
+        is_free = claims == required * jnp.arange(1, longest + 1)
+        return agrees(partial, self._choices()) & is_free[..., None]
+
+
+def _by_last_word(by_first: Array, fill: float) -> Array:
+    """`by_first[first, width]` as `out[first + width, width]`, by cutting it into shorter lines."""
+    size, longest, *own = by_first.shape
+    padding = [(0, 0), (0, longest)] + [(0, 0)] * len(own)
+    flat = lax.collapse(jnp.pad(by_first.swapaxes(0, 1), padding, constant_values=fill), 0, 2)
+    return flat[:-longest].reshape(longest, size + longest - 1, *own)[:, :size].swapaxes(0, 1)
+
+
+def _coverage(present: Bool[Array, "n D"]) -> Int[Array, " n"]:
+    """How many of the segments each word is in."""
+    reaching = lax.cumsum(present.astype(jnp.int32), 1, reverse=True)
+    return _by_last_word(reaching, 0).sum(1)
+
+
+def _labels_of_words(structure: Int[Array, "n D"]) -> Int[Array, " n"]:
+    return _by_last_word(lax.cummax(structure, 1, reverse=True), -1).max(1)
+
+
+@jax.jit
+def _word_labels(dist: SemiMarkovCRF, y: Int[Array, "... n D"]) -> Int[Array, "... n"]:
+    return queries.each_structure(dist, lambda _, y: _labels_of_words(y), y)

@@ -1,0 +1,1 @@
+"""Ways to learn with any distribution: losses, gradient estimators, counting and EM."""

@@ -1,0 +1,106 @@
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import semistruct as ss
+from tests.distributions.conformance import WORDS, Conformance, Suite, Variant, close
+
+TAKEN = {
+    ss.AlignmentCRF.INSERT: (0, 1),
+    ss.AlignmentCRF.MATCH: (1, 1),
+    ss.AlignmentCRF.DELETE: (1, 0),
+}
+
+
+def paths(row, column):
+    if min(row, column) < 0 or row == column == 0:
+        return [()] if row == column == 0 else []
+    return [
+        (*earlier, (row, column, move))
+        for move, (down, right) in TAKEN.items()
+        for earlier in paths(row - down, column - right)
+    ]
+
+
+class Alignments(Suite):
+    padded = ("moves",)
+    # The target's length, by the source's.
+    targets = ()
+
+    def shapes(self, words):
+        return {"moves": (words + 1, self.targets[words] + 1, 3)}
+
+    def build(self, scores, lengths=None):
+        if lengths is None:
+            return ss.AlignmentCRF(**scores)
+        targets = jnp.array(self.targets)[jnp.clip(jnp.asarray(lengths, int), 0, WORDS)]
+        return ss.AlignmentCRF(**scores, lengths=lengths, target_lengths=targets)
+
+    def listing(self, length):
+        listing = []
+        for path in paths(length, self.targets[length]):
+            y = np.full(self.shapes(WORDS)["moves"][:2], -1)
+            for row, column, move in path:
+                y[row, column] = move
+            listing.append((y, [("moves", at) for at in path]))
+        return listing
+
+    def parts(self, structure):
+        return 1.0 * (structure[..., None] == np.arange(3))
+
+    def mass(self, marginals):
+        return marginals.sum((0, 1)) @ [1, 2, 1]
+
+
+class TestShorterTarget(Alignments, Conformance):
+    targets = (0, 1, 0, 3, 3)
+
+
+class TestLongerTarget(Alignments, Variant):
+    targets = (0, 0, 4, 1, 4)
+
+
+@given(st.text("abc", max_size=9), st.text("abc", max_size=7))
+def test_edit_distance(source, target):
+    @cache
+    def distance(i, j):
+        if not i or not j:
+            return i + j
+        substitution = distance(i - 1, j - 1) + (source[i - 1] != target[j - 1])
+        return min(substitution, distance(i - 1, j) + 1, distance(i, j - 1) + 1)
+
+    differs = np.array(list(source.ljust(9)))[:, None] != np.array(list(target.ljust(7)))
+    lengths = {"lengths": len(source), "target_lengths": len(target)}
+    dist = ss.AlignmentCRF.with_gaps(-1.0 * differs, -1.0, **lengths)
+    assert -dist.max_score() == distance(len(source), len(target))
+
+
+def test_gaps_by_item():
+    deletions, insertions = np.array([[1.0, 2], [3, 4]]), np.array([10.0, 20, 30])
+    dist = ss.AlignmentCRF.with_gaps(
+        np.full((2, 3), -np.inf), deletions, insertions, target_lengths=2
+    )
+    close(dist.log_partition(), np.array([33, 37]) + np.log(6))
+    with pytest.raises(ValueError, match="insertions must be given too"):
+        ss.AlignmentCRF.with_gaps(np.zeros((2, 2)), [0.0, 0.0])
+    with pytest.raises(ValueError, match=r"insertions must have shape \[..., m\] = \[..., 3\]"):
+        ss.AlignmentCRF.with_gaps(np.zeros((2, 3)), 0.0, [0.0, 0.0])
+
+
+@pytest.mark.parametrize(
+    ("total", "semiring"), [(np.max, ss.Max()), (np.logaddexp.reduce, ss.Log())]
+)
+def test_time_warping(total, semiring):
+    similarities = -np.random.default_rng(0).random((11, 17))
+    table = np.full((12, 18), -np.inf)
+    table[0, 0] = 0
+    for i, j in np.ndindex(11, 17):
+        table[i + 1, j + 1] = similarities[i, j] + total(
+            [table[i, j], table[i, j + 1], table[i + 1, j]]
+        )
+    dist = ss.AlignmentCRF.warping(similarities, lengths=[11, 5, 0], target_lengths=[17, 9, 3])
+    close(dist.evaluate(semiring), table[[11, 5, 0], [17, 9, 3]])
