@@ -38,13 +38,14 @@ def measure(row: Row) -> bool:
     times = best_times(runners)
     peer_times = [seconds for name, seconds in times.items() if name != OURS]
     speed_up = min(peer_times) / times[OURS] if peer_times else np.nan
-    verdict = f"**{speed_up:.1f}x** ({row.floor:g}, {row.target:g})" if peer_times else ""
+    aims = ", ".join("-" if aim is None else f"{aim:g}" for aim in (row.floor, row.target))
+    verdict = f"**{speed_up:.1f}x**" + f" ({aims})" * bool(row.target) if peer_times else ""
     for name, runner in runners.items():
         compiled = "" if runner.compile_seconds is None else f"{runner.compile_seconds:.1f}"
         cells = [name, f"{times[name] * 1e3:.1f}", compiled, f"{runner.peak_bytes / 1e6:.1f}"]
         cells = [row.name, *cells, verdict] if name == OURS else ["", *cells, ""]
         print(f"| {' | '.join(cells)} |", flush=True)
-    return speed_up < row.floor
+    return speed_up < (row.floor or 0)
 
 
 def main() -> int:

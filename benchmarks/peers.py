@@ -102,21 +102,92 @@ def torch_struct_tree(arrays: Arrays) -> Runner:
     return torch_runner(lambda spans: library.TreeCRF(spans).partition, arrays)
 
 
-def supar_eisner(arrays: Arrays, gradient: bool = True) -> Runner:
-    """Its arcs are `[dependent, head]`, and its heads start with a slot for the root."""
-    structs = _supar()
+def supar_dependency(
+    arrays: Arrays, gradient: bool = True, kind: str = "DependencyCRF", labelled: bool = False
+) -> Runner:
+    """Its scores start `[dependent, head]`, and its heads with a slot for the root."""
+    structure = getattr(_supar(), kind)
 
-    def run(arcs: Any) -> Any:
-        dist = structs.DependencyCRF(arcs)
+    def run(arcs: Any, *siblings: Any) -> Any:
+        arcs = arcs.logsumexp(-1) if labelled else arcs
+        dist = structure((arcs, *siblings) if siblings else arcs)
         return dist.log_partition if gradient else dist.argmax[:, 1:]
 
-    runner = torch_runner(run, [np.swapaxes(arrays[0], 1, 2)], gradient)
+    runner = torch_runner(run, [np.swapaxes(array, 1, 2) for array in arrays], gradient)
 
     def transposed() -> list[Any]:
         value, *gradients = runner.call()
-        return [value, *(marginals.mT for marginals in gradients)]
+        return [value, *(marginals.transpose(1, 2) for marginals in gradients)]
 
     return replace(runner, call=transposed)
+
+
+def supar_undirected(arrays: Arrays) -> Runner:
+    """Trees under node 0, with each edge's score on both of its arcs."""
+    structs = _supar()
+
+    def log_partition(edges: Any) -> Any:
+        upper = edges.triu(1)
+        return structs.MatrixTree(upper + upper.mT, multiroot=True).log_partition
+
+    return torch_runner(log_partition, arrays)
+
+
+def dynamax_hmm(arrays: Arrays) -> Runner:
+    """The HMM filter."""
+    from dynamax.hidden_markov_model import hmm_filter
+
+    def log_partition(emissions: jax.Array, transitions: jax.Array, initial: jax.Array) -> Any:
+        start, moves = jnp.exp(initial), jnp.exp(transitions)
+        return jax.vmap(lambda row: hmm_filter(start, moves, row).marginal_loglik)(emissions)
+
+    return jax_runner(with_gradient(log_partition, 3), arrays)
+
+
+def torch_struct_semi_markov(arrays: Arrays) -> Runner:
+    """Its scores are `[start, length, to, from]`, and it sums over a label before the first."""
+    import torch
+
+    library = _torch_struct()
+
+    def log_partition(segments: Any, transitions: Any) -> Any:
+        moves = transitions.T.repeat(segments.shape[1], 1, 1)
+        moves[0] = -np.log(len(transitions))
+        edges = torch.nn.functional.pad(segments, (0, 0, 1, 0))[..., None] + moves[:, None]
+        return library.SemiMarkovCRF(edges).partition
+
+    return torch_runner(log_partition, arrays)
+
+
+def optax_ctc(arrays: Arrays, labels: np.ndarray) -> Runner:
+    """It takes padding as masks."""
+    import optax
+
+    def log_partition(logits: jax.Array, labels: jax.Array, *masks: jax.Array) -> jax.Array:
+        return -optax.ctc_loss(logits, masks[0], labels, masks[1])
+
+    masks = [np.zeros(array.shape[:2], np.float32) for array in (arrays[0], labels)]
+    return jax_runner(with_gradient(log_partition, 1), [*arrays, labels, *masks])
+
+
+def torch_ctc(arrays: Arrays, labels: np.ndarray) -> Runner:
+    """A compiled kernel, which takes log-probabilities with the frames first."""
+    import torch
+
+    targets = torch.tensor(labels)
+    lengths = [torch.full(array.shape[:1], array.shape[1]) for array in (arrays[0], labels)]
+
+    def log_partition(logits: Any) -> Any:
+        frames = logits.log_softmax(-1).transpose(0, 1)
+        return -torch.nn.functional.ctc_loss(frames, targets, *lengths, reduction="none")
+
+    return torch_runner(log_partition, arrays)
+
+
+def torch_struct_alignment(arrays: Arrays) -> Runner:
+    """It also scores a match that arrives at the first cell."""
+    library = _torch_struct()
+    return torch_runner(lambda m: library.AlignmentCRF(m).partition - m[:, 0, 0, 1], arrays)
 
 
 def torch_struct_pcfg(arrays: Arrays) -> Runner:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,17 +14,19 @@ from benchmarks.runners import Arrays, Runner, jax_runner, with_gradient
 
 @dataclass(frozen=True)
 class Row:
-    """`floor` and `target` are speed-ups over the fastest peer."""
+    """`floor` and `target` are speed-ups over the fastest peer. A row may have neither."""
 
     name: str
     shapes: list[tuple[int, ...]]
     ours: Callable[[Arrays], Runner]
     peers: dict[str, Callable[[Arrays], Runner]]
-    floor: float
-    target: float
+    floor: float | None = None
+    target: float | None = None
 
 
-def _ours(kind: type, words: int, gradient: bool, arrays: Arrays) -> Runner:
+def _ours(
+    kind: Callable[..., ss.Distribution], words: int, gradient: bool, arrays: Arrays
+) -> Runner:
     """Lengths are an argument, as in training, so that no handling of padding is compiled away."""
 
     def build(*arguments: np.ndarray) -> ss.Distribution:
@@ -67,11 +70,40 @@ def _eisner(batch: int, n: int, gradient: bool, floor: float, target: float) -> 
         f"Eisner {'grad' if gradient else 'argmax'}, B{batch} n{n}",
         [(batch, n + 1, n + 1)],
         partial(_ours, ss.DependencyCRF, n, gradient),
-        {"SuPar": partial(peers.supar_eisner, gradient=gradient)},
+        {"SuPar": partial(peers.supar_dependency, gradient=gradient)},
         floor,
         target,
     )
 
+
+def _ctc(batch: int, frames: int, symbols: int, count: int, target: float) -> Row:
+    labels = np.random.default_rng(0).integers(1, symbols, (batch, count), np.int32)
+
+    def log_partition(logits: Any, labels: Any, lengths: Any, label_lengths: Any) -> Any:
+        return ss.CTC(logits, labels, lengths=lengths, label_lengths=label_lengths).log_partition()
+
+    layout = labels, np.full(batch, frames), np.full(batch, count)
+    return Row(
+        f"CTC grad, B{batch} T{frames} V{symbols} U{count}",
+        [(batch, frames, symbols)],
+        lambda arrays: jax_runner(with_gradient(log_partition, 1), [*arrays, *layout]),
+        {
+            "optax": partial(peers.optax_ctc, labels=labels),
+            "PyTorch": partial(peers.torch_ctc, labels=labels),
+        },
+        target=target,
+    )
+
+
+def _hmm(emissions: Any, transitions: Any, initial: Any, lengths: Any) -> ss.HMM:
+    return ss.HMM(initial, transitions, emissions, lengths=lengths)
+
+
+def _second_order(arcs: Any, siblings: Any, lengths: Any) -> ss.DependencyCRF:
+    return ss.DependencyCRF(arcs, siblings=siblings, lengths=lengths)
+
+
+_non_projective = partial(ss.DependencyCRF, projective=False)
 
 ROWS = [
     _chain(32, 128, 32, gradient=True, floor=0.8, target=1.3),
@@ -89,5 +121,67 @@ ROWS = [
         {"Torch-Struct": peers.torch_struct_pcfg},
         floor=6,
         target=20,
+    ),
+    Row(
+        "matrix-tree grad, B32 n40",
+        [(32, 41, 41)],
+        partial(_ours, _non_projective, 40, True),
+        {"SuPar": partial(peers.supar_dependency, kind="MatrixTree")},
+        target=1.5,
+    ),
+    _ctc(32, 200, 64, 40, target=1.5),
+    Row(
+        "non-projective argmax, B32 n40",
+        [(32, 41, 41)],
+        partial(_ours, _non_projective, 40, False),
+        {"SuPar": partial(peers.supar_dependency, kind="MatrixTree", gradient=False)},
+    ),
+    Row(
+        "undirected grad, B32 n40",
+        [(32, 40, 40)],
+        partial(_ours, ss.SpanningTreeCRF, 40, True),
+        {"SuPar": peers.supar_undirected},
+    ),
+    Row(
+        "labelled Eisner grad, B32 n40 L40",
+        [(32, 41, 41, 40)],
+        partial(_ours, ss.LabelledDependencyCRF, 40, True),
+        {"SuPar": partial(peers.supar_dependency, labelled=True)},
+    ),
+    Row(
+        "second-order Eisner grad, B32 n40",
+        [(32, 41, 41), (32, 41, 41, 41)],
+        partial(_ours, _second_order, 40, True),
+        {"SuPar": partial(peers.supar_dependency, kind="Dependency2oCRF")},
+    ),
+    Row(
+        "HMM grad, B32 n128 K32",
+        [(32, 128, 32), (32, 32), (32,)],
+        partial(_ours, _hmm, 128, True),
+        {"dynamax": peers.dynamax_hmm},
+    ),
+    Row(
+        "semi-Markov grad, B16 n64 D6 K12",
+        [(16, 64, 6, 12), (12, 12)],
+        partial(_ours, ss.SemiMarkovCRF, 64, True),
+        {"Torch-Struct": peers.torch_struct_semi_markov},
+    ),
+    Row(
+        "alignment grad, B16 n31 m31",
+        [(16, 32, 32, 3)],
+        partial(_ours, ss.AlignmentCRF, 31, True),
+        {"Torch-Struct": peers.torch_struct_alignment},
+    ),
+    Row(
+        "low-rank PCFG grad, B4 n30 N500 P1000 R500",
+        [(4, 500), (500, 500), (500, 1500), (500, 1500), (4, 30, 1000)],
+        partial(_ours, ss.LowRankPCFG, 30, True),
+        {},
+    ),
+    Row(
+        "lexicalised CKY grad, B8 n30 L8",
+        [(8, 30, 30, 8), (8, 31, 31)],
+        partial(_ours, ss.LexicalisedTreeCRF, 30, True),
+        {},
     ),
 ]

@@ -18,6 +18,8 @@ class _Contraction(NamedTuple):
     rounds: Int[Array, ""]
     merged: Bool[Array, ""]
     groups: Int[Array, " nodes"]
+    # Whether any arc enters the node's group.
+    is_reached: Bool[Array, " nodes"]
     # Each arc's score, less those of the arcs that it would displace.
     gains: Float[Array, "nodes nodes"]
     past_groups: Int[Array, "nodes nodes"]
@@ -26,7 +28,7 @@ class _Contraction(NamedTuple):
 
 
 def best_heads(arcs: Float[Array, "nodes nodes"], single_root: bool) -> Int[Array, " nodes"]:
-    """Each node's head in the best tree under node 0. If there is no tree, they form none."""
+    """Each node's head in the best tree under node 0. It is -1 where no tree reaches."""
     size = len(arcs)
     nodes = jnp.arange(size, dtype=jnp.int32)
 
@@ -40,20 +42,21 @@ def best_heads(arcs: Float[Array, "nodes nodes"], single_root: bool) -> Int[Arra
             gains = jnp.where((nodes[:, None] == 0) & has_other, -jnp.inf, gains)
         heads = _first_best(gains)
         offers = jnp.where(together, numerics.maximum(gains, 0)[:, None], -jnp.inf)
-        entries = _first_best(offers)
+        entries, best_offers = _first_best(offers), numerics.maximum(offers, 0)
         groups = _merge_cycles(state.groups, state.groups[heads[entries]])
         return _Contraction(
             state.rounds + 1,
             numerics.anywhere(groups != state.groups),
             groups,
-            numerics.shifted(state.gains, numerics.maximum(offers, 0), 0),
+            best_offers > -jnp.inf,
+            numerics.shifted(state.gains, best_offers, 0),
             state.past_groups.at[state.rounds].set(state.groups),
             state.past_heads.at[state.rounds].set(jnp.where(entries == nodes, heads, -1)),
         )
 
     blank = jnp.zeros((size, size), jnp.int32)
     start = _Contraction(
-        jnp.int32(0), jnp.array(True), nodes, lax.stop_gradient(arcs), blank, blank
+        jnp.int32(0), jnp.array(True), nodes, nodes < 0, lax.stop_gradient(arcs), blank, blank
     )
     end = lax.while_loop(lambda state: state.merged & (state.rounds < size), contract, start)
 
@@ -65,7 +68,8 @@ def best_heads(arcs: Float[Array, "nodes nodes"], single_root: bool) -> Int[Arra
         entered = jnp.any((groups[:, None] == groups) & (heads[:, None] >= 0), 0)
         return jnp.where(entered, heads, offered)
 
-    return lax.fori_loop(jnp.int32(0), end.rounds, expand, jnp.full(size, -1, jnp.int32))
+    heads = lax.fori_loop(jnp.int32(0), end.rounds, expand, jnp.full(size, -1, jnp.int32))
+    return jnp.where(end.is_reached, heads, -1)
 
 
 def _merge_cycles(groups: Int[Array, " nodes"], parents: Int[Array, " nodes"]) -> Array:

@@ -20,6 +20,16 @@ from semistruct.semirings.log import Log
 from semistruct.semirings.prob import Prob
 
 
+class _Bounded(Prob):
+    """Probabilities that cannot overflow, but whose pivots may be tiny."""
+
+    def times(self, left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
+        return left * right
+
+    def divide(self, left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
+        return left * numerics.reciprocal(jnp.where(right == 0, 1, right))
+
+
 def log_partition(arcs: Float[Array, "nodes nodes"], layout: Layout) -> Float[Array, ""]:
     """Log Z over the trees of `arcs[head, dependent]`."""
     return tuned.log_partition(tuned.Paths(_plain, _value, _value_and_gradient), arcs, layout)
@@ -37,11 +47,12 @@ def _scaled(arcs: Float[Array, "nodes nodes"], layout: Layout) -> tuple[Array, B
     columns = numerics.finite_or_zero(columns)
     root = numerics.finite_or_zero(numerics.peak(arcs[0] - columns, 0)) * layout.single_root
     weights = jnp.exp(arcs - columns - jnp.where(apart, root, 0))
-    pivots = star_mesh.pivots(star_mesh.eliminate(Prob(), weights, layout))
-    log_total = jnp.log(pivots).sum()
+    pivots = star_mesh.pivots(star_mesh.eliminate(_Bounded(), weights, layout))
+    logs = jnp.log(pivots)
     floor = 0.75 * jnp.log(jnp.finfo(arcs.dtype).tiny)
     has_tree = jnp.any(arcs > -jnp.inf)
-    return log_total + columns.sum() + root, has_tree & ~(log_total > floor)
+    # The last pivot of a single root can exceed 1, by what the others fell short.
+    return logs.sum() + columns.sum() + root, has_tree & ~(jnp.minimum(logs, 0).sum() > floor)
 
 
 def _guarded(fast: Any, doubtful: Bool[Array, ""], exact: Callable[[], Any]) -> Any:

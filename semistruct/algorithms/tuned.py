@@ -26,17 +26,22 @@ def log_partition(paths: Paths, scores: PyTree, layout: Any) -> Float[Array, ""]
 @log_partition.defjvp
 def _log_partition_jvp(paths: Paths, primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, gradient = _value_and_gradient(paths, *primals)
-    changes = jax.tree.map(lambda slope, step: jnp.sum(slope * step), gradient, tangents[0])
+    changes = jax.tree.map(lambda slope, step: jnp.sum(slope * step.ravel()), gradient, tangents[0])
     return value, jnp.stack(jax.tree.leaves(changes)).sum()
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _value_and_gradient(paths: Paths, scores: PyTree, layout: Any) -> tuple[Array, PyTree]:
-    return paths.value_and_gradient(scores, layout)
+    return _flat(*paths.value_and_gradient(scores, layout))
 
 
 @_value_and_gradient.defjvp
 def _value_and_gradient_jvp(paths: Paths, primals: Any, tangents: Any) -> Any:
     scores, layout = primals
     plain = jax.value_and_grad(lambda scores: paths.plain(scores, layout))
-    return jax.jvp(plain, (scores,), (tangents[0],))
+    return jax.jvp(lambda scores: _flat(*plain(scores)), (scores,), (tangents[0],))
+
+
+def _flat(value: Array, gradient: PyTree) -> tuple[Array, PyTree]:
+    """Under `vmap`, a function and its rule must put the batch on one axis. A reshape sets it."""
+    return value, jax.tree.map(jnp.ravel, gradient)

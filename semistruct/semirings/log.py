@@ -39,8 +39,8 @@ def centre(vector: Float[Array, " K"]) -> tuple[Float[Array, " K"], Float[Array,
     """Log-scores moved toward 0, where floats are finest, and the amount taken off them."""
     # A huge score may be a dead end, so it must not drag small ones out of their precision.
     nearest_zero = -numerics.peak(-jnp.abs(vector), 0)
-    shift = jnp.minimum(numerics.peak(vector, 0), _HARMLESS_SHIFT + 2 * nearest_zero)
-    shift = numerics.finite_or_zero(shift)
+    top = numerics.finite_or_zero(numerics.peak(vector, 0))
+    shift = jnp.where(top <= _HARMLESS_SHIFT + 2 * nearest_zero, top, 0)
     return vector - shift, shift
 
 

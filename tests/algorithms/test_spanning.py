@@ -122,10 +122,12 @@ def test_long_samples_have_the_marginals(single_root):
 
 @either_root_rule
 def test_only_underflow_leaves_the_fast_path(single_root):
-    def doubtful(scale):
-        arcs = crossing(draw((41, 41), scale, 0.1), single_root)._potentials()["arcs"]
+    def doubtful(cycle):
+        arcs = draw((41, 41), 10, 0.1)
+        arcs[5, 9] = arcs[9, 5] = cycle
+        arcs = crossing(arcs, single_root)._potentials()["arcs"]
         layout = Layout(np.int32(40), np.int32(1), np.array(single_root))
         return star_mesh_gradient._scaled(arcs, layout)[1]
 
-    assert not doubtful(scale=10)
-    assert doubtful(scale=1000)
+    assert not doubtful(cycle=30)
+    assert doubtful(cycle=120)

@@ -136,7 +136,11 @@ def test_bad_labels(bad):
 def test_long_input():
     """Under uniform frames, the alignments of one label are the runs of frames."""
     frames = 100_000
-    dist, position = ss.CTC(np.zeros((frames, 2)), [1]), np.arange(frames)
-    runs = frames * (frames + 1) / 2
+    logits, position = np.zeros((frames, 2)), np.arange(frames)
+    dist, runs = ss.CTC(logits, [1]), frames * (frames + 1) / 2
     assert_allclose(dist.log_partition(), np.log(runs) - frames * np.log(2), rtol=1e-6)
-    assert_allclose(dist.marginals()[:, 1], (position + 1) * (frames - position) / runs, atol=1e-3)
+    assert_allclose(dist.marginals().sum(1), 1, atol=1e-3)
+    # Each frame adds one part in 100,000 to a sum, which float32 holds to two digits.
+    with jax.enable_x64():
+        marginals = ss.CTC(logits, [1]).marginals()[:, 1]
+        assert_allclose(marginals, (position + 1) * (frames - position) / runs, atol=1e-9)

@@ -29,8 +29,10 @@ class Edges(Suite):
             assert np.all(dist.log_prob(dist.mbr()) <= 0)
             assert "best" in self.intractable or np.all(dist.entropy() >= 0)
             assert np.all((marginals >= 0) & (marginals <= 1))
-            assert_allclose(marginals, [t.marginals for t in truths], atol=1e-2)
             for row, truth in zip(marginals, truths, strict=True):
+                # Near 1e6 floats are a sixteenth apart, so rounding decides how a tie is shared.
+                if scale < 1e6 or np.sum(truth.probs > 0.01) < 2:
+                    assert_allclose(row, truth.marginals, atol=1e-2)
                 close(self.mass(row), self.mass(truth.marginals))
 
     @pytest.mark.parametrize("constant", [1e6, -1e9, -1e30])
