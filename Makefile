@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 PEERS = $(VENV)-peers
+PYTEST = $(VENV)/bin/pytest -n auto --maxprocesses 6 --dist loadscope
+# Tests that train, or that hold the tuned paths to account, run with XLA's optimisers on.
+OPTIMISED = tests/algorithms/test_tuned_paths.py tests/cli tests/models
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-all lint benchmark
 
 demo: $(VENV)/.core
 	$(VENV)/bin/semistruct demo
 
-test: $(VENV)/.test
-	$(VENV)/bin/pytest -n auto --maxprocesses 6 --dist loadscope
+test: SELECT = -m 'not exhaustive'
+test test-all: $(VENV)/.test
+	$(PYTEST) $(SELECT) --quick-compile $(addprefix --ignore ,$(OPTIMISED))
+	$(PYTEST) $(SELECT) $(OPTIMISED)
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .

@@ -14,7 +14,7 @@ OURS = "semistruct"
 
 def check_agreement(name: str, ours: Runner, peer: Runner) -> None:
     """Raise unless two runners give the same answers, to the float32 rounding of long sums."""
-    for mine, theirs in zip(ours.call(), peer.call(), strict=True):
+    for mine, theirs in zip(ours.call(), (peer.reference or peer.call)(), strict=True):
         mine, theirs = np.asarray(mine), np.asarray(theirs)
         tolerance = 0 if mine.dtype.kind == "i" else 2e-4
         np.testing.assert_allclose(

@@ -181,13 +181,19 @@ def torch_ctc(arrays: Arrays, labels: np.ndarray) -> Runner:
         frames = logits.log_softmax(-1).transpose(0, 1)
         return -torch.nn.functional.ctc_loss(frames, targets, *lengths, reduction="none")
 
-    return torch_runner(log_partition, arrays)
+    # In float32 its gradient is off by 5e-4.
+    in_float64 = torch_runner(log_partition, [array.astype(float) for array in arrays])
+    return replace(torch_runner(log_partition, arrays), reference=in_float64.call)
 
 
-def torch_struct_alignment(arrays: Arrays) -> Runner:
-    """It also scores a match that arrives at the first cell."""
-    library = _torch_struct()
-    return torch_runner(lambda m: library.AlignmentCRF(m).partition - m[:, 0, 0, 1], arrays)
+def pysdtw_warping(arrays: Arrays) -> Runner:
+    """Soft-DTW as a Numba kernel, which takes distances."""
+    import torch
+    from pysdtw.sdtw_cpu import SoftDTWcpu
+
+    batch, *sizes = arrays[0].shape
+    lengths = torch.tensor([sizes] * batch)
+    return torch_runner(lambda scores: -SoftDTWcpu.apply(-scores, lengths, 1.0, 0), arrays)
 
 
 def torch_struct_pcfg(arrays: Arrays) -> Runner:

@@ -167,10 +167,10 @@ ROWS = [
         {"Torch-Struct": peers.torch_struct_semi_markov},
     ),
     Row(
-        "alignment grad, B16 n31 m31",
-        [(16, 32, 32, 3)],
-        partial(_ours, ss.AlignmentCRF, 31, True),
-        {"Torch-Struct": peers.torch_struct_alignment},
+        "time warping grad, B32 n100 m100",
+        [(32, 100, 100)],
+        partial(_ours, ss.AlignmentCRF.warping, 100, True),
+        {"pysdtw": peers.pysdtw_warping},
     ),
     Row(
         "low-rank PCFG grad, B4 n30 N500 P1000 R500",

@@ -17,12 +17,14 @@ class Runner:
     """A computation that is ready to call, what it took to compile, and its peak bytes.
 
     `call` returns the answers: log Z and then its gradients, or the best structures. The peak
-    counts working memory and results, but not inputs.
+    counts working memory and results, but not inputs. `reference`, if given, is checked in place
+    of `call`.
     """
 
     call: Callable[[], Sequence[Any]]
     compile_seconds: float | None
     peak_bytes: int
+    reference: Callable[[], Sequence[Any]] | None = None
 
 
 def with_gradient(log_partition: Callable[..., jax.Array], count: int) -> Callable[..., Any]:

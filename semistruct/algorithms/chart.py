@@ -158,15 +158,4 @@ class Chart:
 
     def with_row(self, width: Index, row: Value) -> Chart:
         """The chart with the first spans of this width set to `row`."""
-        offset = jnp.asarray(self._offset(width, 0), jnp.int32)[None]
-
-        def write(cells: Array, new: Array) -> Array:
-            if cells.dtype == jax.dtypes.float0:  # The tangent of an integer leaf.
-                return cells
-            # Unlike `dynamic_update_slice`, this gains no bounds check under `vmap`.
-            axes = lax.ScatterDimensionNumbers(tuple(range(new.ndim)), (), (0,))
-            return lax.scatter(
-                cells, offset, new, axes, unique_indices=True, mode="promise_in_bounds"
-            )
-
-        return replace(self, cells=jax.tree.map(write, self.cells, row))
+        return replace(self, cells=values.put(self.cells, self._offset(width, 0), row))

@@ -11,14 +11,15 @@ last. The node that is kept for last must then be able to reach all the words.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from semistruct.algorithms import sweep
-from semistruct.algorithms.chart import LANES, Chart, plan_stages
-from semistruct.algorithms.sweep import Charts, Spans
+from semistruct.algorithms.chart import LANES, Stage, plan_stages
+from semistruct.algorithms.sweep import Spans
 from semistruct.semirings import values
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
@@ -37,61 +38,85 @@ class Layout(NamedTuple):
         return jnp.where(nodes == 1, self.last, jnp.where(nodes == self.last, 1, nodes))
 
 
-def _step(spans: Spans, charts: Charts, inputs: tuple[Semiring, Layout]) -> dict[str, Value]:
-    """Eliminate one node. Its row of each chart covers the nodes that remain, as if by width."""
-    semiring, layout = inputs
-    node, others = charts["shares"].size - 1 - spans.width, jnp.arange(spans.stage.count)
-    shares, outgoing = (
-        charts[name].growing_right(0, 0, spans.stage.high, spans.stage.count)
-        for name in ("shares", "outgoing")
-    )
+class Elimination(NamedTuple):
+    """What each node had when its turn came, from the last node to the root."""
 
-    def with_routes(direct: str, ends: Value, via: Value) -> Value:
-        routes = semiring._dot(ends, values.index(via, np.s_[:, node, None]))
-        arcs = semiring.sum(values.stack([spans.weights(direct), routes]), 0)
-        return values.select(others < node, arcs, semiring.zero())
+    pivots: Value  # [turn]
+    # [side, turn, other node]. Side 0 is the incoming arcs over the pivot, and 1 the outgoing.
+    arcs: Value
 
-    incoming = with_routes("incoming", shares, outgoing)
+
+class _Rows(NamedTuple):
+    """`cells[side, turn]`, which the sweep writes a turn at a time."""
+
+    cells: Value
+
+    def with_row(self, turn: Int[Array, ""], row: Value) -> "_Rows":
+        return _Rows(values.put(self.cells, turn, values.index(row, np.s_[:, None]), axis=1))
+
+
+def stages(size: int) -> tuple[Stage, ...]:
+    """The turns that share a loop, with room for the nodes that remain."""
+    return plan_stages(size, lowest=0, most=2)
+
+
+def _step(spans: Spans, done: dict[str, _Rows], inputs: tuple[Semiring, Layout]) -> dict:
+    (semiring, layout), earlier = inputs, done["arcs"].cells
+    node, others = spans.rows["node"], jnp.arange(spans.stage.count)
+    via = values.index(values.take(earlier, node, axis=2), np.s_[::-1, :, None])
+    routes = jax.vmap(semiring._dot)(via, earlier)
+    direct = values.index(spans.rows["arcs"], np.s_[:, : len(others)])
+    arcs = values.select(others[None] < node, semiring._plus(direct, routes), semiring.zero())
+
     counted = (others > 0) | (node == 1) | ~layout.single_root
-    pivot = semiring.sum(values.select(counted, incoming, semiring.zero()), 0)
+    pivot = semiring.sum(values.select(counted, values.index(arcs, 0), semiring.zero()), 0)
     pivot = values.select((node > 0) & (node <= layout.length), pivot, semiring.one())
-    return {
-        "pivots": values.index(pivot, None),
-        "shares": semiring.divide(incoming, values.index(pivot, None)),
-        "outgoing": with_routes("outgoing", outgoing, shares),
-    }
+    shares = semiring.divide(arcs, values.index(pivot, np.s_[None, None]))
+    arcs = values.select(jnp.arange(2) == 0, shares, arcs)
+    return {"pivots": values.index(pivot, None), "arcs": arcs}
 
 
-def eliminate(semiring: Semiring, arcs: Value, layout: Layout) -> Charts:
-    """The pivot, the shares of the incoming arcs and the outgoing arcs of each node in turn."""
+def eliminate(semiring: Semiring, arcs: Value, layout: Layout) -> Elimination:
+    """Remove every node of `arcs[head, dependent]`, numbered as `layout.order` has them."""
     size = values.length(arcs)
-    order = layout.order(size)
+    arcs = swapped(arcs, layout)
+    both = values.move_axis(values.stack([values.move_axis(arcs, 1, 0), arcs]), 0, 1)
+    both = values.resize(values.index(both, np.s_[::-1]), semiring.zero(), size, 2, size + LANES)
+    tables = {"node": jnp.arange(size, dtype=jnp.int32)[::-1], "arcs": both}
 
-    def table(matrix: Value) -> Value:
-        columns = values.index(values.move_axis(values.index(matrix, order[::-1]), 1, 0), order)
-        return values.move_axis(values.pad(columns, semiring.zero(), 0, LANES), 1, 0)
+    pivots = _Rows(values.full_like(values.index(arcs, np.s_[:1]), semiring.one()))
+    rows, finished = values.index(values.move_axis(both, 0, 1), np.s_[:, :0]), []
+    for stage in stages(size):
+        rows = values.resize(rows, semiring.zero(), 2, stage.high, stage.count)
+        done = {"pivots": pivots, "arcs": _Rows(rows)}
+        done = sweep.fill((_step,), (stage,), done, (semiring, layout), tables)
+        pivots, rows = done["pivots"], done["arcs"].cells
+        new = values.move_axis(values.index(rows, np.s_[:, stage.low :]), 1, 0)
+        finished.append(values.resize(new, semiring.zero(), values.length(new), 2, size + LANES))
+    by_turn = values.concatenate(finished)
+    return Elimination(values.index(pivots.cells, 0), values.move_axis(by_turn, 0, 1))
 
-    tables = {"outgoing": table(arcs), "incoming": table(values.move_axis(arcs, 1, 0))}
-    empty = Chart.empty(size, 0, values.index(arcs, 0), semiring.zero())
-    charts = dict.fromkeys(["pivots", "shares", "outgoing"], empty)
-    return sweep.fill((_step,), plan_stages(size, 0, most=2), charts, (semiring, layout), tables)
 
-
-def pivots(charts: Charts) -> Value:
-    """The pivots, whose product is the sum over all trees."""
-    return values.index(charts["pivots"].growing_right(0, 0, charts["pivots"].size, 1), np.s_[:, 0])
+def swapped(arcs: Value, layout: Layout) -> Value:
+    """`arcs` with the nodes in `layout.order`."""
+    for _ in "heads", "dependents":
+        first, last = values.index(arcs, 1), values.take(arcs, layout.last)
+        nodes = jnp.arange(values.length(arcs))
+        arcs = values.select(nodes != 1, values.select(nodes != layout.last, arcs, first), last)
+        arcs = values.move_axis(arcs, 1, 0)
+    return arcs
 
 
 def total(semiring: Semiring, arcs: Value, layout: Layout) -> Value:
     """The sum over all trees."""
-    return semiring._product(pivots(eliminate(semiring, arcs, layout)))
+    return semiring._product(eliminate(semiring, arcs, layout).pivots)
 
 
 def heads_of_last(semiring: Semiring, arcs: Value, layout: Layout) -> Value:
     """By head, the sum over the trees that give the last word that head, up to a common factor."""
     size = values.length(arcs)
     nodes = jnp.arange(size)
-    shares = values.index(eliminate(semiring, arcs, layout)["shares"].table(), np.s_[::-1, :size])
+    shares = values.index(eliminate(semiring, arcs, layout).arcs, np.s_[0, ::-1, :size])
 
     # How readily a walk up the arcs reaches the root before it meets the last word.
     def step(escapes: Value, inputs: tuple[Array, Value]) -> tuple[Value, None]:

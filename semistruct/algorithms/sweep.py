@@ -13,7 +13,8 @@ from semistruct.algorithms.chart import Chart, Index, Stage
 from semistruct.semirings import values
 from semistruct.semirings.values import Value
 
-Charts: TypeAlias = dict[str, Chart]
+# By name, a `Chart`, or any pytree with its `with_row`.
+Charts: TypeAlias = dict[str, Any]
 
 
 class Spans(NamedTuple):

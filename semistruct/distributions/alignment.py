@@ -4,20 +4,22 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from semistruct.algorithms.band import Band
+from semistruct.algorithms import grid
+from semistruct.algorithms.choosers import Chooser, Token
 from semistruct.distributions import checks
-from semistruct.distributions.banded import Banded
-from semistruct.distributions.model import agrees, chosen, forbid, is_filled, tilt
+from semistruct.distributions.base import Distribution
+from semistruct.distributions.model import Decoder, agrees, chosen, forbid, is_filled, tilt
+from semistruct.semirings import values
+from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
 
 # By move, the source items and the target items that it takes.
 _TAKEN = np.array([[0, 1], [1, 1], [1, 0]])
 
 
-class AlignmentCRF(Banded):
+class AlignmentCRF(Distribution):
     """A distribution over paths from `[0, 0]` to `[lengths, target_lengths]` in a grid.
 
     Cell `[i, j]` has taken `i` source items and `j` target items. In `path[..., n + 1, m + 1]` it
@@ -37,9 +39,9 @@ class AlignmentCRF(Banded):
     3.0
     """
 
-    INSERT: ClassVar[int] = 0
-    MATCH: ClassVar[int] = 1
-    DELETE: ClassVar[int] = 2
+    INSERT: ClassVar[int] = grid.RIGHT
+    MATCH: ClassVar[int] = grid.DIAGONAL
+    DELETE: ClassVar[int] = grid.DOWN
 
     _score_axes: ClassVar = {"moves": "n+1 m+1 3"}
     _layout_axes: ClassVar = {"lengths": "", "target_lengths": ""}
@@ -132,36 +134,41 @@ class AlignmentCRF(Banded):
         from_inside = (row[..., None] >= _TAKEN[:, 0]) & (column[..., None] >= _TAKEN[:, 1])
         return self._slots()[..., None] & from_inside
 
-    def _is_transposed(self) -> bool:
-        """The states run along the shorter side."""
-        return len(self.moves) > self.moves.shape[1]
+    def _is_empty(self) -> Bool[Array, ""]:
+        return jnp.add(*self._corner()) == 0
 
     def _potentials(self) -> dict[str, Array]:
-        """A step takes one item. State `2 i` is in row `i`, and `2 i - 1` halfway into a match."""
-        moves, last_row = forbid(self.moves, self._is_move()), self._length()
-        if self._is_transposed():
-            moves, last_row = moves.swapaxes(0, 1)[..., ::-1], self._length("target_lengths")
-        rows, columns, _ = moves.shape
-        # Lines one cell shorter than a padded row move each row one step to the right.
-        flat = lax.collapse(
-            jnp.pad(moves, [(0, 0), (0, rows), (0, 0)], constant_values=-jnp.inf), 0, 2
-        )
-        arrivals = flat[:-rows].reshape(rows, rows + columns - 1, 3)[:, 1:].transpose(1, 2, 0)
-        midway = forbid(jnp.zeros_like(arrivals), jnp.arange(3)[:, None] == self.MATCH)
-        step_moves = lax.collapse(jnp.stack([midway, arrivals], -1), 2)[..., 1:]
-        return {"step_moves": step_moves, "end": jnp.arange(2 * rows - 1) == 2 * last_row}
+        return {"moves": forbid(self.moves, self._is_move())}
 
-    def _band(self, weights: dict[str, Value]) -> tuple[Band, Int[Array, ""]]:
-        return Band(**weights), jnp.add(*self._corner())
+    def _is_transposed(self) -> bool:
+        """The recurrence's rows run along the shorter side."""
+        return len(self.moves) > self.moves.shape[1]
 
-    def _from_states(self, states: Int[Array, " steps"]) -> Int[Array, "n+1 m+1"]:
-        moves, taken = jnp.diff(states, prepend=jnp.int32(0)), jnp.arange(1, len(states) + 1)
-        rows, columns = states // 2, taken - states // 2
-        if self._is_transposed():
-            rows, columns, moves = columns, rows, self.DELETE - moves
-        arrives = (states % 2 == 0) & (taken <= jnp.add(*self._corner()))
-        blank = jnp.full(self.moves.shape[:2], -1, jnp.int32)
-        return blank.at[jnp.where(arrives, rows, len(blank)), columns].set(moves, mode="drop")
+    def _grid(self, semiring: Semiring, moves: Value) -> tuple[list[Value], grid.Corner]:
+        if not self._is_transposed():
+            return grid.by_antidiagonal(semiring, moves), self._corner()
+        mirrored = grid.by_antidiagonal(semiring, values.move_axis(moves, 1, 0))
+        return mirrored[::-1], self._corner()[::-1]
+
+    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
+        moves, corner = self._grid(semiring, weights["moves"])
+        return grid.total(semiring, grid.forward(semiring, moves, corner), corner)
+
+    def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
+        moves, corner = self._grid(chooser.semiring, weights["moves"])
+        trace = grid.forward(chooser.semiring, moves, corner)
+
+        def decode(token: Token) -> Array:
+            rows, taken = grid.backtrace(chooser, moves, trace, corner, token)
+            is_visited, columns = taken >= 0, jnp.arange(1, len(rows) + 1) - rows
+            if self._is_transposed():
+                rows, columns, taken = columns, rows, self.DELETE - taken
+            blank = jnp.full(self.moves.shape[:2], -1, jnp.int32)
+            return blank.at[jnp.where(is_visited, rows, len(blank)), columns].set(
+                taken, mode="drop"
+            )
+
+        return grid.total(chooser.semiring, trace, corner), decode
 
     def _score(self, structure: Int[Array, "n+1 m+1"]) -> Float[Array, ""]:
         (row, column), present = self._cells(), structure >= 0

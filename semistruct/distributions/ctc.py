@@ -7,15 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from semistruct.algorithms.band import Band
+from semistruct.algorithms import spelling
+from semistruct.algorithms.choosers import Chooser
+from semistruct.algorithms.spelling import Spelling
 from semistruct.distributions import checks, queries
-from semistruct.distributions.banded import Banded
-from semistruct.distributions.model import at_least, chosen, forbid, tilt
+from semistruct.distributions.base import Distribution
+from semistruct.distributions.model import Decoder, at_least, chosen, forbid, tilt
 from semistruct.semirings import numerics, values
+from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
 
 
-class CTC(Banded):
+class CTC(Distribution):
     """A distribution over the `symbols[..., T]` that spell the labels.
 
     Frames spell what is left after merging repeated symbols and then dropping blanks.
@@ -125,28 +128,39 @@ class CTC(Banded):
         log_probs = numerics.log_normalise(logits, logits.ndim - 1)[2]
         return self._replace(logits=log_probs, normalise=False)
 
-    def _state_symbols(self) -> Int[Array, " states"]:
-        """The labels, with a blank before and after each."""
-        blanks = jnp.full(2 * len(self.labels) + 1, self.blank, jnp.int32)
-        return blanks.at[1::2].set(jnp.where(self._is_label(), self.labels, self.blank))
+    def _is_empty(self) -> Bool[Array, ""]:
+        # No frames are a case like any other, and cannot spell a label.
+        return jnp.array(False)
 
     def _potentials(self) -> dict[str, Array]:
-        symbols, last = self._state_symbols(), 2 * self._length("label_lengths")
-        states = jnp.arange(len(symbols))
-        # A blank may be skipped between two labels that differ.
-        may_skip = symbols != jnp.roll(symbols, 2)
-        return {
-            "frames": values.select(self._slots(), self._as_given().logits, 0),
-            "moves": jnp.stack([states <= last, states <= last, (states <= last) & may_skip]),
-            "end": (states == last) | (states == last - 1),
-        }
+        return {"frames": values.select(self._slots(), self._as_given().logits, 0)}
 
-    def _band(self, weights: dict[str, Value]) -> tuple[Band, Int[Array, ""]]:
-        emissions = values.index(weights["frames"], np.s_[:, self._state_symbols()])
-        return Band(weights["end"], moves=weights["moves"], emissions=emissions), self._length()
+    def _real_labels(self) -> Int[Array, " U+1"]:
+        """The labels from index 1, with blanks before them and for padding."""
+        return values.pad(jnp.where(self._is_label(), self.labels, self.blank), self.blank, 1, 0)
 
-    def _from_states(self, states: Int[Array, " T"]) -> Int[Array, " T"]:
-        return self._state_symbols()[states]
+    def _lattice(self, semiring: Semiring, frames: Value) -> Spelling:
+        labels, by_symbol = self._real_labels(), values.move_axis(frames, 1, 0)
+        by_label = values.select(
+            labels != self.blank, values.index(by_symbol, labels), semiring.zero()
+        )
+        return Spelling(
+            values.index(by_symbol, self.blank),
+            values.move_axis(by_label, 0, 1),
+            labels != jnp.roll(labels, -1),
+            self._length(),
+            self._length("label_lengths"),
+        )
+
+    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
+        lattice = self._lattice(semiring, weights["frames"])
+        return spelling.total(semiring, lattice, spelling.forward(semiring, lattice))
+
+    def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
+        lattice = self._lattice(chooser.semiring, weights["frames"])
+        trace = spelling.forward(chooser.semiring, lattice)
+        symbols, total = self._real_labels(), spelling.total(chooser.semiring, lattice, trace)
+        return total, lambda token: symbols[spelling.backtrace(chooser, lattice, trace, token)]
 
     def _spelling(self, symbols: Int[Array, " T"]) -> tuple[Int[Array, " T"], Bool[Array, ""]]:
         """The label that each frame belongs to, or -1, and whether they spell the labels."""

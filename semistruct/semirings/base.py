@@ -69,6 +69,10 @@ class Semiring(ABC):
 
     # The rest follows from the above. Overriding it changes speed or rounding, never meaning.
 
+    def _plus(self, left: Value, right: Value) -> Value:
+        """The sum of two values of one shape."""
+        return self.sum(values.stack([left, right]), 0)
+
     def _dot(self, left: Value, right: Value) -> Value:
         """The sum of products along the first axis."""
         return self.sum(self.times(left, right), 0)
@@ -96,7 +100,7 @@ class Semiring(ABC):
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
         if "sum" in vars(cls) or "times" in vars(cls):
             # A parent's shortcuts hold for the parent's algebra only.
-            for shortcut in ("_dot", "_linear_map", "_factor_out"):
+            for shortcut in ("_plus", "_dot", "_linear_map", "_factor_out"):
                 if shortcut not in vars(cls):
                     setattr(cls, shortcut, getattr(Semiring, shortcut))
         if "times" in vars(cls) and "divide" not in vars(cls):

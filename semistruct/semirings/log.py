@@ -55,6 +55,9 @@ class Log(LogScores):
         """Subtraction."""
         return left - numerics.finite_or_zero(right)
 
+    def _plus(self, left: Float[Array, "*shape"], right: Float[Array, "*shape"]) -> Array:
+        return numerics.log_add(left, right)
+
     def _linear_map(self, matrix: Float[Array, "K M"]) -> LinearMap:
         return ScaledMap.of(self, matrix)
 

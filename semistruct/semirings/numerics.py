@@ -74,6 +74,26 @@ def log_normalise(
     return top + log_total, shares, centred - jnp.expand_dims(log_total, axis)
 
 
+@jax.custom_jvp
+def log_add(left: Float[Array, "*shape"], right: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The log-sum-exp of two scores. Its derivative keeps their difference alone."""
+    is_left = left > right
+    top, other = jnp.where(is_left, left, right), jnp.where(is_left, right, left)
+    return top + jnp.log(1 + jnp.exp(other - finite_or_zero(top)))
+
+
+@log_add.defjvp
+def _log_add_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    @partial(jax.checkpoint, prevent_cse=False)
+    def mix(lead: Array, left: Array, right: Array) -> Array:
+        return jax.nn.sigmoid(lead) * left + jax.nn.sigmoid(-lead) * right
+
+    lead = jnp.where(primals[0] == -jnp.inf, -jnp.inf, primals[0] - primals[1])
+    return log_add(*primals), mix(lead, *tangents)
+
+
 def renormalise(shares: Float[Array, "*shape"], axis: int | tuple[int, ...]) -> Array:
     """Undo the drift of probabilities that should sum to 1 along `axis`. Zeros stay zeros."""
     total = shares.sum(axis, keepdims=True)

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 Value: TypeAlias = PyTree[Array]
 
@@ -16,6 +17,30 @@ Value: TypeAlias = PyTree[Array]
 def index(value: Value, key: Any) -> Value:
     """`value[key]`, leaf by leaf."""
     return jax.tree.map(lambda leaf: leaf[key], value)
+
+
+def take(value: Value, position: Int[ArrayLike, ""], axis: int = 0) -> Value:
+    """The entry at a traced `position` along `axis`, which must be in bounds."""
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_index_in_dim(
+            leaf, position, axis, keepdims=False, allow_negative_indices=False
+        ),
+        value,
+    )
+
+
+def put(value: Value, start: Int[ArrayLike, ""], block: Value, axis: int = 0) -> Value:
+    """`value` with `block` written from `start` along `axis`. It must stay in bounds."""
+
+    def write(leaf: Array, new: Array) -> Array:
+        if leaf.dtype == jax.dtypes.float0:  # The tangent of an integer leaf.
+            return leaf
+        # Unlike `dynamic_update_slice`, this gains no bounds check under `vmap`.
+        axes = lax.ScatterDimensionNumbers(tuple(range(new.ndim)), (), (axis,))
+        offset = jnp.asarray(start, jnp.int32)[None]
+        return lax.scatter(leaf, offset, new, axes, unique_indices=True, mode="promise_in_bounds")
+
+    return jax.tree.map(write, value, block)
 
 
 def length(value: Value) -> int:
@@ -40,7 +65,7 @@ def move_axis(value: Value, source: int, destination: int) -> Value:
 
 def merge_axes(value: Value, first: int = 0) -> Value:
     """Axes `first` and `first + 1` as one."""
-    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, first, first + 2), value)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, first, first + 2), value)
 
 
 def full_like(like: Value, constant: Value, count: int | None = None) -> Value:
@@ -58,6 +83,25 @@ def pad(value: Value, constant: Value, before: int, after: int) -> Value:
     return concatenate(
         [full_like(value, constant, before), value, full_like(value, constant, after)]
     )
+
+
+def shift(value: Value, constant: Value) -> Value:
+    """`value` moved one place up its first axis, with `constant` in front."""
+    return pad(index(value, slice(-1)), constant, 1, 0)
+
+
+def resize(value: Value, constant: Value, *sizes: int) -> Value:
+    """`value` with its first axes cut, or padded with `constant`, to `sizes`."""
+
+    def fit(leaf: Array, filler: Array) -> Array:
+        shape = (*sizes, *leaf.shape[len(sizes) :])
+        widths = [(0, new - old, 0) for new, old in zip(shape, leaf.shape, strict=True)]
+        if jnp.ndim(filler) == 0:
+            return lax.pad(leaf, jnp.asarray(filler, leaf.dtype), widths)
+        is_old = lax.pad(jnp.ones(leaf.shape, bool), False, widths)
+        return jnp.where(is_old, fit(leaf, jnp.zeros(())), jnp.asarray(filler, leaf.dtype))
+
+    return jax.tree.map(fit, value, constant)
 
 
 def select(condition: Bool[Array, "*leading"], value: Value, otherwise: Value) -> Value:

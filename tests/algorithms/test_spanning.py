@@ -127,7 +127,7 @@ def test_only_underflow_leaves_the_fast_path(single_root):
         arcs[5, 9] = arcs[9, 5] = cycle
         arcs = crossing(arcs, single_root)._potentials()["arcs"]
         layout = Layout(np.int32(40), np.int32(1), np.array(single_root))
-        return star_mesh_gradient._scaled(arcs, layout)[1]
+        return star_mesh_gradient._scaled(arcs, layout).doubtful
 
     assert not doubtful(cycle=30)
     assert doubtful(cycle=120)

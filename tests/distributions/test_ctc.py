@@ -91,6 +91,19 @@ def test_against_optax(seed):
     chex.assert_trees_all_close(ours, theirs, rtol=1e-5, atol=1e-4)
 
 
+def test_against_torch():
+    torch = pytest.importorskip("torch")
+    rng = np.random.default_rng(0)
+    logits, labels = rng.normal(size=(4, 60, 5)) * 3, rng.integers(1, 5, (4, 9))
+    lengths, label_lengths = [60, 41, 3, 9], [9, 0, 9, 4]
+    dist = ss.CTC(logits, labels, lengths=lengths, label_lengths=label_lengths)
+    frames = torch.tensor(logits).log_softmax(-1).transpose(0, 1)
+    losses = torch.nn.functional.ctc_loss(
+        frames, torch.tensor(labels), lengths, label_lengths, reduction="none"
+    )
+    close(-dist.log_partition(), losses.numpy())
+
+
 def test_an_impossible_target():
     def log_likelihood(logits):
         return ss.CTC(logits, [[1, 1], [1, 2], [1, 2]], lengths=[2, 2, 0]).log_partition()

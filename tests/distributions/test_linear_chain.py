@@ -44,7 +44,7 @@ class Chains(Suite):
 
 
 class TestSharedTransitions(Chains, Conformance):
-    pass
+    always_in_full = True
 
 
 class TestStepTransitions(Chains, Conformance):

@@ -52,6 +52,8 @@ class Suite:
     padded = ()
     # "best" if a structure has several derivations, and "any semiring" if it needs division.
     intractable = ()
+    # Whether `make test` runs the costly tests too. `make test-all` always does.
+    always_in_full = False
 
     def shapes(self, words):
         """The shape of each score array, for one example."""
