@@ -1,5 +1,7 @@
 """Structured distributions in JAX, on dynamic programs that are generic in their semiring."""
 
+from semistruct import corpus, metrics
+from semistruct.corpus.tree import Tree
 from semistruct.distributions.alignment import AlignmentCRF
 from semistruct.distributions.base import Distribution
 from semistruct.distributions.ctc import CTC
@@ -14,6 +16,10 @@ from semistruct.distributions.pcfg import PCFG
 from semistruct.distributions.semi_markov import SemiMarkovCRF
 from semistruct.distributions.spanning_tree import SpanningTreeCRF
 from semistruct.distributions.tree import TreeCRF
+from semistruct.grammar.grammar import Grammar
+from semistruct.grammar.heads import HeadRules
+from semistruct.grammar.parse import Parse
+from semistruct.grammar.rules import Rule, Terminal
 from semistruct.learning.categorical_hmm import CategoricalHMM
 from semistruct.learning.estimators import (
     implicit_mle,
@@ -47,6 +53,8 @@ __all__ = [
     "Distribution",
     "Entropy",
     "Expectation",
+    "Grammar",
+    "HeadRules",
     "IntractableError",
     "KBest",
     "LabelledDependencyCRF",
@@ -55,14 +63,20 @@ __all__ = [
     "Log",
     "LowRankPCFG",
     "Max",
+    "Parse",
     "Prob",
+    "Rule",
     "SemiMarkovCRF",
     "Semiring",
     "SpanningTreeCRF",
     "Sparsemax",
+    "Terminal",
+    "Tree",
     "TreeCRF",
+    "corpus",
     "implicit_mle",
     "max_margin_loss",
+    "metrics",
     "nll_loss",
     "perceptron_loss",
     "perturb_and_marginals",

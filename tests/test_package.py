@@ -15,6 +15,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     ["cli"],
     ["models"],
+    ["grammar"],
     ["corpus", "metrics"],
     ["learning"],
     ["distributions"],

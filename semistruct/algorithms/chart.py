@@ -106,8 +106,12 @@ class Chart:
 
         `margin` is the number of rows before width 0. After the widest span there are `LANES`.
         """
-        end = (margin + size + LANES + 2) * cls(None, size, margin)._pitch
-        return cls(values.full_like(like, zero, end), size, margin)
+        return cls(values.full_like(like, zero, cls.cell_count(size, margin)), size, margin)
+
+    @classmethod
+    def cell_count(cls, size: int, margin: int) -> int:
+        """How many cells such a chart stores."""
+        return (margin + size + LANES + 2) * cls(None, size, margin)._pitch
 
     @property
     def _pitch(self) -> int:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from semistruct.algorithms.chart import Chart, Index, Stage
+from semistruct.algorithms.chart import LANES, Chart, Index, Stage
 from semistruct.semirings import values
+from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
 
 # By name, a `Chart`, or any pytree with its `with_row`.
@@ -41,6 +42,24 @@ class Spans(NamedTuple):
             left.growing_right(first, 0, depth, self.stage.count),
             right.shrinking_left(self.width - gap - first, first + gap, depth, self.stage.count),
         )
+
+    def sum_splits(self, semiring: Semiring, left: Chart, right: Chart, gap: int) -> Value:
+        """The sum of the products of the `halves`, by blocks of splits, skipping the empty ones.
+
+        It pays where cells are long vectors, and needs a margin of just `LANES` rows.
+        """
+
+        def block(first: Index) -> Value:
+            return semiring._dot(*self.halves(left, right, gap, (first, LANES)))
+
+        def add(total: Value, first: Array) -> tuple[Value, None]:
+            is_real = first <= self.width - gap
+            return lax.cond(
+                is_real, lambda: semiring._plus(total, block(first)), lambda: total
+            ), None
+
+        zero = values.full_like(left.cells, semiring.zero(), self.stage.count)
+        return lax.scan(add, zero, jnp.arange(0, self.stage.high - gap, LANES, jnp.int32))[0]
 
 
 # From the charts so far and the sweep's inputs, new rows for some of the charts.

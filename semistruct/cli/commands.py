@@ -3,11 +3,12 @@
 import json
 import sys
 from pathlib import Path
+from typing import Any
 
 from semistruct.cli.display import ProgressBar, dependency_tree, printable
-from semistruct.corpus import conllu
+from semistruct.corpus import files
 from semistruct.corpus.text import FileError
-from semistruct.metrics.word_scores import word_scores
+from semistruct.metrics import report
 
 
 def demo(data: Path | None) -> None:
@@ -33,10 +34,16 @@ def demo(data: Path | None) -> None:
 
 
 def train(
-    task: str, train: Path, dev: Path | None, out: Path, epochs: int | None, seed: int
+    task: str,
+    train: Path,
+    dev: Path | None,
+    out: Path,
+    epochs: int | None,
+    seed: int,
+    **reading: Any,
 ) -> None:
     """Train a model and save it as a folder."""
-    sentences, held_out = conllu.read(train), conllu.read(dev) if dev else []
+    sentences, held_out = files.read(train, **reading), files.read(dev, **reading) if dev else []
 
     from semistruct.models import storage
     from semistruct.models.encoder import EncoderConfig
@@ -51,19 +58,23 @@ def train(
     print(f"Saved the {task} in {printable(str(out))}.{on_dev}")
 
 
-def predict(model: Path, path: Path) -> None:
+def predict(model: Path, path: Path, **reading: Any) -> None:
     """Write a file to standard output with a model's predictions in it."""
-    sentences = conllu.read(path)
+    sentences = files.read(path, **reading)
 
     from semistruct.models.tagger import Tagger
 
-    sys.stdout.writelines(map(conllu.write, Tagger.load(model).predict(sentences)))
+    sys.stdout.write(files.dumps(Tagger.load(model).predict(sentences)))
 
 
-def evaluate(gold: Path, predicted: Path, as_json: bool) -> None:
+def evaluate(
+    gold: Path, predicted: Path, as_json: bool, ignore_forms: bool, **reading: Any
+) -> None:
     """Score predictions against gold annotation, in percent."""
-    scores = word_scores(conllu.read(gold), conllu.read(predicted))
+    sides = (files.read(path, **reading) for path in (gold, predicted))
+    scores = report.evaluate(*sides, check_forms=not ignore_forms)
     if not scores:
-        raise FileError(predicted, None, f"has no UPOS or HEAD annotation in common with {gold}")
-    lines = (f"{name.upper():<5}{score:6.2f}" for name, score in scores.items())
+        raise FileError(predicted, None, f"has no tags, heads or trees in common with {gold}")
+    width = max(map(len, scores))
+    lines = (f"{name:<{width}} {score:6.2f}" for name, score in scores.items())
     print(json.dumps(scores) if as_json else "\n".join(lines))

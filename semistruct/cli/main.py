@@ -10,6 +10,7 @@ from pathlib import Path
 from semistruct import __version__
 from semistruct.cli import commands
 from semistruct.cli.display import printable
+from semistruct.corpus.files import FORMAT_NAMES
 from semistruct.corpus.text import FileError
 
 
@@ -65,14 +66,27 @@ def _parser() -> argparse.ArgumentParser:
     add("--dev", type=Path, metavar="PATH", help="held-out sentences, to choose the best epoch")
     add("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
     add("--epochs", type=_whole_number(1), help="default: set by the size of the corpus")
+    _add_reading_options(add)
     add("--seed", type=_whole_number(0), default=0, help="default: 0")
 
     add = command(commands.predict)
     add("model", type=Path, metavar="DIR", help="a folder written by `train`")
     add("path", type=Path, metavar="PATH", help="a CoNLL-U file; only its forms are used")
+    _add_reading_options(add)
 
     add = command(commands.evaluate)
     add("gold", type=Path, metavar="GOLD")
     add("predicted", type=Path, metavar="PREDICTED")
     add("--json", dest="as_json", action="store_true", help="print one JSON object")
+    add("--ignore-forms", action="store_true", help="compare words by their position alone")
+    _add_reading_options(add)
     return parser
+
+
+def _add_reading_options(add: Callable[..., argparse.Action]) -> None:
+    column = {"type": _whole_number(1), "metavar": "N"}
+    add("--format", choices=FORMAT_NAMES, help="default: told from the file's first lines")
+    add("--encoding", help="for a file that is not UTF-8 and has no byte-order mark")
+    add("--token-column", **column, help="in a column file, where the words are, from 1")
+    add("--tag-column", **column, help="where the tags are")
+    add("--feature-columns", **column, nargs="+", default=(), help="further inputs to a tagger")

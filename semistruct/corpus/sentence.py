@@ -1,43 +1,129 @@
-"""A sentence, with whatever annotation it has."""
+"""A sentence, with whatever annotation it has, and what every file format must do with one."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from __future__ import annotations
 
-from semistruct.corpus.text import FileError
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+from semistruct.corpus.text import FileError, Line
+from semistruct.corpus.transforms import TRACE
+from semistruct.corpus.tree import Tree
+
+LONGEST_SENTENCE = 10_000
 
 
 @dataclass(frozen=True, slots=True)
 class Word:
-    """A word and its annotation, which is None where absent. `head` is 0 for the root."""
+    """A word and its annotation, which is None where absent.
+
+    `head` is 0 for the root. `features` are further inputs to a tagger. `line` is in its file.
+    """
 
     form: str
     tag: str | None = None
     head: int | None = None
     relation: str | None = None
-    line: int | None = None
+    features: tuple[str, ...] = field(default=(), kw_only=True)
+    line: int | None = field(default=None, kw_only=True, compare=False)
 
 
 @dataclass(frozen=True, slots=True)
 class Sentence:
-    """Words and, if they came from a file, its name and its own lines by their numbers."""
+    """Words, and perhaps their constituency tree. One from a file remembers how it was written.
+
+    >>> import semistruct as ss
+    >>> ss.corpus.Sentence.from_forms(["fish", "swim"]).annotated("tag", ["N", "V"]).tags
+    ['N', 'V']
+    """
 
     words: tuple[Word, ...]
-    path: str = "<memory>"
-    lines: tuple[tuple[int, str], ...] = ()
+    tree: Tree | None = field(default=None, kw_only=True)
+    path: str = field(default="<memory>", kw_only=True, compare=False)
+    _lines: tuple[Line, ...] = field(default=(), kw_only=True, compare=False, repr=False)
+    _format: Format | None = field(default=None, kw_only=True, compare=False, repr=False)
+
+    @classmethod
+    def from_forms(cls, forms: Iterable[str]) -> Self:
+        """A sentence with no annotation."""
+        if isinstance(forms, str):
+            raise ValueError(f"expected a list of words; got the string {forms[:40]!r}. Split it")
+        return cls(tuple(map(Word, forms)))
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> Self:
+        """The words of `tree` with their tags. Traces are not words."""
+        leaves = zip(tree.leaves(), leaf_tags(tree), strict=True)
+        return cls(tuple(Word(*leaf) for leaf in leaves if leaf[1] != TRACE), tree=tree)
 
     @property
     def forms(self) -> list[str]:
         """The words as they are written."""
         return [word.form for word in self.words]
 
+    @property
+    def tags(self) -> list[Any]:
+        """Each word's tag, or None."""
+        return [word.tag for word in self.words]
+
+    @property
+    def heads(self) -> list[Any]:
+        """Each word's head, or None."""
+        return [word.head for word in self.words]
+
+    @property
+    def line(self) -> int | None:
+        """Where it starts in its file."""
+        return self.words[0].line if self.words else None
+
     def annotated(self, field: str, values: Sequence[Any]) -> Self:
-        """The sentence with one field of each word set."""
+        """The sentence with one field of each word set: "tag", "head", "relation" or "features"."""
+        if len(values) != len(self):
+            raise ValueError(f"expected a {field} for each of {len(self)} words; got {len(values)}")
         pairs = zip(self.words, values, strict=True)
         return replace(self, words=tuple(replace(word, **{field: value}) for word, value in pairs))
 
     def __len__(self) -> int:
         return len(self.words)
+
+
+class Format(ABC):
+    """A way to write sentences down."""
+
+    name: ClassVar[str]
+    # The kinds of annotation that it has room for, of "tag", "head" and "tree".
+    holds: ClassVar[tuple[str, ...]]
+
+    @abstractmethod
+    def sentences(self, path: str, lines: Iterable[Line], longest: float) -> Iterator[Sentence]:
+        """Each sentence in turn. Raises `FileError` at a fault, or past `longest` words."""
+
+    @abstractmethod
+    def text(self, sentence: Sentence) -> str:
+        """The sentence with its present annotation, and all else as this format had it."""
+
+
+def leaf_tags(tree: Tree) -> list[str | None]:
+    """For each leaf, the label above it, unless it has siblings there."""
+    tags: list[str | None] = [None] * len(tree.leaves())
+    for node, first, _ in tree.spans():
+        if node.is_preterminal:
+            tags[first] = node.label
+    return tags
+
+
+def check_length(path: str, words: Sequence[Word], longest: float, hint: str) -> None:
+    """Raise `FileError` if a sentence that is being read has passed the limit."""
+    if len(words) > longest:
+        raise FileError(path, words[0].line, f"this sentence has over {longest:,} words; {hint}")
+
+
+def check_writable(sentence: Sentence, cells: Iterable[str], separators: str) -> None:
+    """Raise `FileError` for a cell that would not read back as itself."""
+    for cell in cells:
+        if not cell.strip(" ") == cell != "" or any(c in cell for c in separators + "\r\n"):
+            raise FileError(sentence.path, sentence.line, f"this format cannot hold {cell!r}")
 
 
 def require(sentences: Sequence[Sentence], field: str, name: str) -> None:

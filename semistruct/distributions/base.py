@@ -27,8 +27,7 @@ class Distribution(Model):
 
     def evaluate(self, semiring: Semiring) -> Any:
         """The recurrence's value in `semiring`, with the batch axes in front of its own."""
-        if not isinstance(semiring, Semiring):
-            raise TypeError(f"semiring must be an instance such as ss.Log(); got {semiring!r}")
+        checks.check_semiring(semiring)
         if isinstance(semiring, Max | KBest | Entropy | Expectation | Count):
             self._check_unambiguous(f"a value in the {type(semiring).__name__} semiring")
         return queries.evaluate(self, semiring)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from semistruct.distributions.batching import Shape
+from semistruct.semirings.base import Semiring
 
 
 def is_concrete(value: Any) -> bool:
@@ -145,6 +146,12 @@ def check_not_empty(name: str, what: str, count: int) -> None:
     """Check that an axis of choices has at least one."""
     if count < 1:
         raise ValueError(f"{name} must cover at least one {what}; got {count}")
+
+
+def check_semiring(semiring: Any) -> None:
+    """Check for an instance, where the class itself is the usual slip."""
+    if not isinstance(semiring, Semiring):
+        raise TypeError(f"semiring must be an instance such as ss.Log(); got {semiring!r}")
 
 
 def check_scalar(name: str, value: Array) -> None:

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from flax import nnx
 
-from semistruct.corpus import conllu, synthetic
+from semistruct.corpus import files, synthetic
 from semistruct.corpus.sentence import Sentence, require
 from semistruct.corpus.text import FileError
 from semistruct.distributions.dependency import DependencyCRF
-from semistruct.metrics.word_scores import word_scores
+from semistruct.metrics.report import evaluate
 from semistruct.models import training
 from semistruct.models.buckets import Buckets, Example
 from semistruct.models.encoder import Encoder, EncoderConfig
@@ -52,7 +52,7 @@ def synthetic_corpus() -> Corpus:
 
 def treebank_corpus(path: Path) -> Corpus:
     """A sample of those sentences of a CoNLL-U file that all three models can take."""
-    sentences = conllu.read(path)
+    sentences = files.read(path)
     require(sentences, "tag", "UPOS tag")
     require(sentences, "head", "HEAD")
     short = [sentence for sentence in sentences if SHORTEST <= len(sentence) <= LONGEST]
@@ -119,12 +119,12 @@ class Demo:
 
     def _tag(self) -> float:
         self.predicted = self.tagger.predict(self.predicted, shapes=1)
-        return word_scores(self.corpus.held_out, self.predicted)["upos"]
+        return evaluate(self.corpus.held_out, self.predicted)["upos"]
 
     def _parse(self, parser: ArcNetwork) -> float:
         trees = zip(self.predicted, training.best_structures(parser, self.held_out), strict=True)
         self.predicted = [sentence.annotated("head", heads.tolist()) for sentence, heads in trees]
-        return word_scores(self.corpus.held_out, self.predicted)["uas"]
+        return evaluate(self.corpus.held_out, self.predicted)["uas"]
 
     def _perplexity(self, grammar: GrammarNetwork) -> float:
         words = sum(map(len, self.corpus.held_out))

@@ -10,7 +10,7 @@ import numpy as np
 from flax import nnx
 
 from semistruct.corpus.sentence import Sentence, require
-from semistruct.metrics.word_scores import word_scores
+from semistruct.metrics.scores import accuracy
 from semistruct.models import storage, training
 from semistruct.models.buckets import Buckets, Example
 from semistruct.models.encoder import Encoder, EncoderConfig
@@ -66,7 +66,9 @@ class Tagger:
             epochs=epochs or enough,
             learning_rate=_LEARNING_RATE,
             seed=seed,
-            dev_score=(lambda: word_scores(dev, self.predict(dev))["upos"]) if dev else None,
+            dev_score=(lambda: accuracy([s.tags for s in dev], [s.tags for s in self.predict(dev)]))
+            if dev
+            else None,
             report=report,
         )
 

@@ -87,6 +87,15 @@ class Semiring(ABC):
             )
         return values.index(factors, 0)
 
+    def _star(self, value: Value) -> Value:
+        """The sum of all powers of `value`: by default the first 2 ** 40, past any rounding."""
+
+        def double(state: tuple[Value, Value], _: None) -> tuple[tuple[Value, Value], None]:
+            total, power = state
+            return (self._plus(total, self.times(total, power)), self.times(power, power)), None
+
+        return jax.lax.scan(double, (values.full_like(value, self.one()), value), length=40)[0][0]
+
     def _linear_map(self, matrix: Value) -> LinearMap:
         """`matrix[from, to]`, made ready to be applied to many vectors."""
         return LinearMap(self, matrix)
@@ -100,7 +109,7 @@ class Semiring(ABC):
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
         if "sum" in vars(cls) or "times" in vars(cls):
             # A parent's shortcuts hold for the parent's algebra only.
-            for shortcut in ("_plus", "_dot", "_linear_map", "_factor_out"):
+            for shortcut in ("_plus", "_star", "_dot", "_linear_map", "_factor_out"):
                 if shortcut not in vars(cls):
                     setattr(cls, shortcut, getattr(Semiring, shortcut))
         if "times" in vars(cls) and "divide" not in vars(cls):

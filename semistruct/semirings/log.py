@@ -58,6 +58,9 @@ class Log(LogScores):
     def _plus(self, left: Float[Array, "*shape"], right: Float[Array, "*shape"]) -> Array:
         return numerics.log_add(left, right)
 
+    def _star(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return -jnp.log(jnp.where(value < 0, -jnp.expm1(value), jnp.nan))
+
     def _linear_map(self, matrix: Float[Array, "K M"]) -> LinearMap:
         return ScaledMap.of(self, matrix)
 
@@ -73,6 +76,12 @@ class Max(LogScores):
         return numerics.maximum(value, axis)
 
     divide = Log.divide
+
+    def _plus(self, left: Float[Array, "*shape"], right: Float[Array, "*shape"]) -> Array:
+        return jnp.where((left >= right) | (left != left), left, right)
+
+    def _star(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.where(value <= 0, jnp.zeros_like(value), jnp.nan)
 
     def _factor_out(self, vector: Float[Array, " K"]) -> tuple[Array, Array]:
         return centre(vector)

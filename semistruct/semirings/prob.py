@@ -35,6 +35,9 @@ class Prob(Semiring):
         """`exp(scores)`."""
         return jnp.exp(scores)
 
+    def _star(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return 1 / jnp.maximum(1 - value, 0)
+
 
 class Count(Prob):
     """`evaluate` gives the number of structures, as a float: exact up to 2**24 in float32."""

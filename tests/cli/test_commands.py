@@ -7,7 +7,7 @@ import pytest
 
 from semistruct.cli.display import dependency_tree
 from semistruct.cli.main import main
-from semistruct.corpus import conllu, synthetic
+from semistruct.corpus import files, synthetic
 from semistruct.corpus.sentence import Sentence, Word
 from semistruct.models import demo
 
@@ -45,21 +45,23 @@ def test_train_predict_evaluate(tmp_path, capsys):
     assert scores.keys() == {"upos"}
     assert scores["upos"] > 95
     assert f"Dev UPOS: {scores['upos']:.2f}" in saved
-    assert run(capsys, "evaluate", gold, gold)[1] == "UPOS 100.00\nUAS  100.00\n"
+    assert run(capsys, "evaluate", gold, gold)[1].split()[:4] == ["upos", "100.00", "uas", "100.00"]
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ("train tagger --train missing --out new", "missing: No such file or directory"),
-        ("train tagger --train . --out new", ".: Is a directory"),
-        ("train tagger --train broken --out new", "broken:2: expected 10 tab-separated"),
+        (
+            "train tagger --train broken.conllu --out new",
+            "broken.conllu:2: expected 10 tab-separated",
+        ),
         ("train tagger --train bare --out new", r"bare:1: '\x1b[2J' has no UPOS tag"),
         ("train tagger --train good --dev bare --out new", "bare:1: "),
         ("train tagger --train good --out .", ".: already exists"),
         ("predict . good", ".: not a saved model"),
         ("evaluate good bare", "bare:1: found "),
-        ("evaluate bare bare", "bare: has no UPOS or HEAD annotation"),
+        ("evaluate bare bare", "bare: has no tags, heads or trees"),
         ("demo --data good", "good: the demo needs 10 sentences"),
     ],
 )
@@ -67,7 +69,7 @@ def test_a_bad_file_gives_one_line(tmp_path, monkeypatch, capsys, arguments, mes
     monkeypatch.chdir(tmp_path)
     write(tmp_path / "good", synthetic.draw(3, seed=0, longest=5))
     write(tmp_path / "bare", [Sentence((Word("\x1b[2J"),))])
-    (tmp_path / "broken").write_text("# fine\nnot fine\n")
+    (tmp_path / "broken.conllu").write_text("# fine\nnot fine\n")
     status, out, err = run(capsys, *arguments.split())
     assert (status, out, err.count("\n")) == (1, "", 1)
     assert err.startswith(f"semistruct: {message}")
@@ -97,7 +99,7 @@ def test_the_demo_accounts_for_every_sentence_of_a_treebank(corpora):
     path = corpora / "ud_en_ewt" / "en_ewt-ud-dev.conllu"
     corpus = demo.treebank_corpus(path)
     counts = [len(corpus.train), len(corpus.held_out), *corpus.left_out.values()]
-    assert sum(counts) == len(conllu.read(path))
+    assert sum(counts) == len(files.read(path))
     assert corpus.left_out["not a projective tree with one root"] > 0
 
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from semistruct.corpus import conllu
+from semistruct.corpus import files
 from semistruct.corpus.text import FileError
 
 
@@ -29,7 +29,7 @@ TEXT = "\n".join(
 
 def read(folder, data):
     (folder / "a.conllu").write_bytes(data.encode() if isinstance(data, str) else data)
-    return conllu.read(folder / "a.conllu")
+    return files.read(folder / "a.conllu")
 
 
 def test_only_words_are_words(tmp_path):
@@ -54,17 +54,29 @@ def test_only_words_are_words(tmp_path):
         TEXT.replace("\n\n", "\n \t\n\n"),
         TEXT.rstrip(),
         "\n" + TEXT,
+        TEXT.replace("\n\n", "\n"),
+        TEXT.replace("\n", "\n\n"),
+        TEXT.replace("\n", "\r\r\n"),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_however_it_was_saved_it_is_written_back_clean(tmp_path, data):
-    assert "".join(map(conllu.write, read(tmp_path, data))) == TEXT
+    assert files.dumps(read(tmp_path, data)) == TEXT
 
 
 def test_writing_changes_only_the_tags(tmp_path):
     first, _ = read(tmp_path, TEXT)
     expected = TEXT.split("\n\n")[0].replace("AUX", "A").replace("PART", "B") + "\n\n"
-    assert conllu.write(first.annotated("tag", ["A", "B"])) == expected
+    assert files.dumps([first.annotated("tag", ["A", "B"])]) == expected
+
+
+def test_conll_x_keeps_its_other_columns(tmp_path):
+    text = "1\tGo\tgo\tV\tVB\tmood=imp\t0\tROOT\t0\tROOT\n\n"
+    (tmp_path / "a.txt").write_text(text)
+    (sentence,) = files.read(tmp_path / "a.txt")
+    assert (sentence.tags, sentence.heads) == (["V"], [0])
+    relabelled = sentence.annotated("relation", ["top"])
+    assert files.dumps([relabelled]) == text.replace("ROOT", "top", 1)
 
 
 FORMS = st.text(st.characters(codec="utf-8", exclude_characters="\t\r\n\0"), min_size=1).filter(
@@ -80,7 +92,7 @@ def test_any_forms_round_trip(tmp_path_factory, sentences):
     )
     found = read(tmp_path_factory.mktemp("conllu"), text)
     assert [sentence.forms for sentence in found] == sentences
-    assert "".join(map(conllu.write, found)) == text
+    assert files.dumps(found) == text
 
 
 @pytest.mark.parametrize(
@@ -88,10 +100,10 @@ def test_any_forms_round_trip(tmp_path_factory, sentences):
     [
         ("", "1: no sentence found"),
         (TEXT.encode("latin-1"), "7: byte 0xe9 is not UTF-8 text"),
-        (TEXT.encode("utf-16-le"), "7: byte 0xe9"),
+        (TEXT.encode("utf-16-le"), "1: byte 0x00 is not UTF-8 text; save the file as UTF-8, or"),
         (row("1", "a").encode("utf-16-le"), "1: byte 0x00 is not UTF-8 text"),
         ("\nword\tNOUN\n", "2: expected 10 tab-separated CoNLL-U columns, found 2"),
-        (TEXT.replace("\n\n", "\n"), "6: expected word ID 3, found '1'; is a blank line missing"),
+        (TEXT.replace("2\tn't", "3\tn't"), "4: expected word ID 2, found '3'"),
         (TEXT.replace("\t2\tnmod", "\t3\tnmod"), "7: HEAD is 3, but the sentence ends at word 2"),
         (
             TEXT.replace("\t2\tnmod", "\t-1\tnmod"),
@@ -109,6 +121,6 @@ def test_a_malformed_file_is_reported_with_its_line(tmp_path, data, message):
 
 def test_a_real_treebank_round_trips(corpora):
     path = corpora / "ud_en_ewt" / "en_ewt-ud-dev.conllu"
-    sentences = conllu.read(path)
+    sentences = files.read(path)
     assert len(sentences) == 2001
-    assert "".join(map(conllu.write, sentences)) == path.read_text("utf-8")
+    assert files.dumps(sentences) == path.read_text("utf-8")

@@ -1,0 +1,166 @@
+"""Constituency trees, and Penn brackets as their text. Nothing here recurses."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any, TypeVar
+
+from semistruct.corpus.text import FileError, FilePath, Line
+
+T = TypeVar("T")
+
+DEEPEST = 10_000
+# The labels of a bracket that only wraps a sentence.
+WRAPPERS = ("", "TOP", "ROOT")
+
+_TOKEN = re.compile(r"[()]|[^ \t\r\n()]+")
+_ESCAPES = str.maketrans({"(": "-LRB-", ")": "-RRB-"} | dict.fromkeys(" \t\r\n", "\N{NBSP}"))
+
+
+def escape(text: str) -> str:
+    """`text` as one token of Penn brackets."""
+    return text.translate(_ESCAPES)
+
+
+@dataclass(frozen=True, eq=False, init=False, slots=True)
+class Tree:
+    """An immutable labelled tree whose leaves are words. Its `str` is Penn brackets.
+
+    >>> import semistruct as ss
+    >>> tree = ss.Tree.from_string("(S (NP fish) (VP swim))")
+    >>> tree.label, tree.leaves(), str(tree.children[0])
+    ('S', ['fish', 'swim'], '(NP fish)')
+    """
+
+    label: str
+    children: tuple[Tree | str, ...]
+
+    def __init__(self, label: str, children: Iterable[Tree | str]) -> None:
+        object.__setattr__(self, "label", label)
+        object.__setattr__(self, "children", tuple(children))
+        if isinstance(children, str) or not self.children:
+            raise ValueError(f"{label!r} needs a list of one or more children; got {children!r}")
+
+    @staticmethod
+    def from_string(text: str) -> Tree:
+        """The one tree in Penn brackets."""
+        lines = (Line(*numbered) for numbered in enumerate(text.split("\n"), 1))
+        trees = [tree for tree, _ in parse_brackets("<string>", lines)]
+        if len(trees) != 1:
+            raise ValueError(f"expected one tree; found {len(trees)}")
+        return trees[0]
+
+    @property
+    def is_preterminal(self) -> bool:
+        """Whether its only child is a word."""
+        return len(self.children) == 1 and isinstance(self.children[0], str)
+
+    def leaves(self) -> list[str]:
+        """The words, in order."""
+        return [item for item in self._walk() if isinstance(item, str)]
+
+    def subtrees(self) -> Iterator[Tree]:
+        """This tree and all below it, parents first."""
+        return (item for item in self._walk() if isinstance(item, Tree))
+
+    def spans(self) -> list[tuple[Tree, int, int]]:
+        """Each subtree with the positions of its first and last word, children first."""
+        spans, opened, position = [], [], 0
+        for item in self._walk():
+            if isinstance(item, Tree):
+                opened.append((item, position))
+            elif item is None:
+                spans.append((*opened.pop(), position - 1))
+            else:
+                position += 1
+        return spans
+
+    def fold(self, combine: Callable[[Tree, list[Any]], T], leaf: Callable[[str], Any] = str) -> T:
+        """`combine(subtree, its children's results)` from the bottom up, and from left to right."""
+        opened: list[Tree] = []
+        results: list[list[Any]] = [[]]
+        for item in self._walk():
+            if isinstance(item, Tree):
+                opened.append(item)
+                results.append([])
+            else:
+                result = combine(opened.pop(), results.pop()) if item is None else leaf(item)
+                results[-1].append(result)
+        return results[0][0]
+
+    def _walk(self) -> Iterator[Tree | str | None]:
+        """Subtrees as they open, words, and None as each subtree closes."""
+        pending: list[Tree | str | None] = [self]
+        while pending:
+            yield (item := pending.pop())
+            if isinstance(item, Tree):
+                pending += [None, *reversed(item.children)]
+
+    def _tokens(self) -> Iterator[Any]:
+        return ((item.label,) if isinstance(item, Tree) else item for item in self._walk())
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Tree):
+            return NotImplemented
+        return all(a == b for a, b in zip_longest(self._tokens(), other._tokens(), fillvalue=0))
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._tokens()))
+
+    def __str__(self) -> str:
+        def show(item: Tree | str | None) -> str:
+            if isinstance(item, Tree):
+                return f" ({escape(item.label)}"
+            return ")" if item is None else f" {escape(item)}"
+
+        return "".join(map(show, self._walk()))[1:]
+
+    def __repr__(self) -> str:
+        return f"Tree.from_string({str(self)!r})"
+
+
+def parse_brackets(
+    path: FilePath, lines: Iterable[Line], longest: float = float("inf")
+) -> Iterator[tuple[Tree, Sequence[int]]]:
+    """Each tree in `lines`, with the line number of each of its leaves."""
+    labels: list[str] = []
+    children: list[list[Tree | str]] = []
+    leaf_lines: list[int] = []
+    start, wants_label = 0, False
+    for number, text in lines:
+        for match in _TOKEN.finditer(text):
+            token, cause = match[0], None
+            if token == "(":
+                start = start if labels else number
+                if wants_label and len(labels) > 1:
+                    cause = f"a bracket has no label; is a ) missing in the tree from line {start}?"
+                elif len(labels) == DEEPEST:
+                    cause = f"the tree from line {start} is nested over {DEEPEST:,} deep"
+                labels.append("")
+                children.append([])
+            elif not labels:
+                cause = f"found {token[:20]!r} outside any tree; is there a ) too many before it?"
+            elif token == ")" and not children[-1]:
+                cause = f"({labels[-1]}) is empty; write a bracket that is a word as -LRB- or -RRB-"
+            elif token == ")":
+                tree = Tree(labels.pop(), children.pop())
+                if labels:
+                    children[-1].append(tree)
+                else:
+                    yield tree, leaf_lines
+                    leaf_lines = []
+            elif wants_label:
+                labels[-1] = token
+            else:
+                children[-1].append(token)
+                leaf_lines.append(number)
+                if len(leaf_lines) > longest:
+                    cause = f"the tree from line {start} has over {longest:,} words"
+            if cause:
+                raise FileError(path, number, cause)
+            wants_label = token == "("
+    if labels:
+        raise FileError(path, start, f"this tree is never closed: it lacks {len(labels)} of )")

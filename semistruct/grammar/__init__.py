@@ -1,0 +1,1 @@
+"""Symbolic context-free grammars: their text, their estimation, and parsing with them."""

@@ -1,0 +1,281 @@
+"""A weighted context-free grammar."""
+
+from __future__ import annotations
+
+import random
+import re
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from semistruct.corpus.text import FilePath, Line, read_lines
+from semistruct.corpus.transforms import simplify
+from semistruct.corpus.tree import Tree
+from semistruct.distributions import checks
+from semistruct.grammar import generation, text_format
+from semistruct.grammar.estimation import Annotation, count_rules
+from semistruct.grammar.normal_form import RuleSet
+from semistruct.grammar.parse import MOST_CHART_ENTRIES, Parse, fits_in_memory
+from semistruct.grammar.rules import MOST_RULES, Rule, Terminal, check_rule
+from semistruct.semirings import numerics
+
+
+@jax.tree_util.register_pytree_node_class
+class Grammar:
+    """A context-free grammar with a weight on each rule. As a pytree, its leaf is `log_weights`.
+
+    Args:
+        rules: Each a `Rule`, or a pair of a parent and its children. A repeated rule counts once,
+            with the sum of its weights if there are any.
+        weights: Probabilities, or any numbers from 0 up. By default each is 1.
+        start: The symbol at the root. By default it is the first rule's parent.
+
+    >>> import semistruct as ss
+    >>> grammar = ss.Grammar.from_string("S -> S S [0.4] | 'a' [0.6]")
+    >>> print(grammar.best_tree(["a", "a"]), grammar.parse(["a"] * 4).count())
+    (S (S a) (S a)) 5.0
+    """
+
+    _rules: RuleSet
+    _log_weights: Any
+
+    def __init__(
+        self,
+        rules: Iterable[tuple[str, Sequence[str | Terminal]]],
+        weights: Sequence[float] | None = None,
+        *,
+        start: str | None = None,
+    ) -> None:
+        given = [_as_rule(*rule) for rule in islice(rules, MOST_RULES + 1)]
+        if not 0 < len(given) <= MOST_RULES:
+            raise ValueError(f"a grammar needs from 1 to {MOST_RULES:,} rules")
+        merged = dict.fromkeys(given, 1.0 if weights is None else 0.0)
+        if weights is not None:
+            if len(weights) != len(given):
+                raise ValueError(f"there are {len(given)} rules and {len(weights)} weights")
+            for rule, weight in zip(given, map(float, weights), strict=True):
+                if not 0 <= weight < np.inf:
+                    raise ValueError(f"weights must be finite and from 0 up; {rule} has {weight}")
+                merged[rule] += weight
+        start = given[0].parent if start is None else start
+        if all(rule.parent != start for rule in merged):
+            raise ValueError(f"the start symbol {start} has no rule")
+        self._rules = RuleSet(tuple(merged), start, Annotation())
+        with np.errstate(divide="ignore"):
+            self._log_weights = np.log(list(merged.values()))
+
+    @classmethod
+    def from_string(cls, text: str) -> Grammar:
+        """A grammar in NLTK's format, with `[weights]` on all of its rules or on none."""
+        lines = re.split(r"\r\n|\r|\n", text.lstrip("\ufeff"))
+        numbered = (Line(*pair) for pair in enumerate(lines, 1))
+        return cls._annotated(*text_format.read("<string>", numbered))
+
+    @classmethod
+    def from_file(cls, path: FilePath, *, encoding: str | None = None) -> Grammar:
+        """The same from a file. `encoding` is for one that is not UTF-8 and has no mark."""
+        return cls._annotated(*text_format.read(path, read_lines(path, encoding)))
+
+    @classmethod
+    def from_trees(
+        cls,
+        trees: Iterable[Tree],
+        *,
+        parent_annotation: bool = False,
+        horizontal: int | None = None,
+        rare: int = 0,
+        clean: bool = False,
+    ) -> Grammar:
+        """The PCFG of a treebank's relative frequencies. Its parses have the treebank's shape.
+
+        Args:
+            trees: The treebank. If the roots' labels differ, each tree is put under `TOP`.
+            parent_annotation: Whether a phrase's rules depend on its parent's label.
+            horizontal: How many neighbouring children a long rule remembers; by default, all.
+            rare: A word seen this often or less trains a class of unknown words instead.
+            clean: Whether to drop traces and function tags first, and put each tree under `TOP`.
+        """
+        trees = list(trees)
+        if not trees or not all(isinstance(tree, Tree) for tree in trees):
+            raise ValueError("expected one or more Tree objects, such as each sentence's `tree`")
+        if clean:
+            trees = list(map(simplify, trees))
+        elif len({tree.label for tree in trees}) > 1 or not trees[0].label:
+            trees = [Tree("TOP", [tree] if tree.label else tree.children) for tree in trees]
+        annotation = Annotation(bool(parent_annotation), horizontal)
+        counts = count_rules(trees, annotation, rare)
+        return cls._annotated(
+            [*counts], [*counts.values()], trees[0].label, annotation
+        ).normalised()
+
+    @classmethod
+    def _annotated(
+        cls,
+        rules: list[Rule],
+        weights: list[float] | None,
+        start: str | None,
+        annotation: Annotation,
+    ) -> Grammar:
+        grammar = cls(rules, weights, start=start)
+        grammar._rules = RuleSet(grammar.rules, grammar.start, annotation)
+        return grammar
+
+    @property
+    def rules(self) -> tuple[Rule, ...]:
+        """The rules, in the order of `log_weights`."""
+        return self._rules.rules
+
+    @property
+    def log_weights(self) -> Float[ArrayLike, " rules"]:
+        """The log of each rule's weight."""
+        return self._log_weights
+
+    @property
+    def start(self) -> str:
+        """The symbol at the root."""
+        return self._rules.start
+
+    @property
+    def labels(self) -> list[str]:
+        """The labels that trees can have, in the order of the last axis of the marginals."""
+        return list(self._rules.labels)
+
+    def with_log_weights(self, log_weights: Float[ArrayLike, " rules"]) -> Grammar:
+        """The same rules under other log-weights, which may be traced."""
+        scores = checks.as_scores("log_weights", log_weights)
+        if scores.shape != (len(self.rules),):
+            raise ValueError(
+                f"log_weights must have shape [{len(self.rules)}]; got {list(scores.shape)}"
+            )
+        return self.tree_unflatten(self._rules, [scores])
+
+    def normalised(self) -> Grammar:
+        """The PCFG in which each parent's weights are scaled to sum to 1. It is differentiable."""
+        parents, given = self._rules.parents, self._log_weights
+        if isinstance(given, np.ndarray):  # Kept in float64, so that the text has every digit.
+            np.logaddexp.at(logs := np.full(parents.max() + 1, -np.inf), parents, given)
+            return self.tree_unflatten(
+                self._rules, [given - np.nan_to_num(logs, neginf=0)[parents]]
+            )
+        tops = jax.ops.segment_max(jax.lax.stop_gradient(given), parents, len(self._rules.symbols))
+        scores = given - numerics.finite_or_zero(tops)[parents]
+        totals = jax.ops.segment_sum(jnp.exp(scores), parents, len(tops))
+        return self.with_log_weights(scores - jnp.log(jnp.where(totals == 0, 1, totals))[parents])
+
+    def parse(self, words: Sequence[str]) -> Parse:
+        """The distribution over the trees of a sentence, given as a list of words."""
+        return Parse(self._checked_weights(), self._rules, (self._checked(words),), False)
+
+    def parse_batch(self, sentences: Iterable[Sequence[str]]) -> Parse:
+        """The same for several sentences, of any lengths."""
+        if not (checked := tuple(map(self._checked, sentences))):
+            raise ValueError("a batch needs at least one sentence")
+        return Parse(self._checked_weights(), self._rules, checked, True)
+
+    def best_tree(self, words: Sequence[str]) -> Tree | None:
+        """The tree of the highest weight, or None if there is no tree."""
+        return self.parse(words).argmax()
+
+    def inside_outside(
+        self, sentences: Iterable[Sequence[str]], *, steps: int = 10
+    ) -> tuple[Grammar, Float[Array, " steps"]]:
+        """The PCFG after `steps` of EM, and the sentences' log-likelihood before each step.
+
+        It starts from `normalised()`. A parent that no tree uses keeps its weights.
+        """
+        (steps,), sentences = checks.as_shape("steps", [steps]), list(sentences)
+        grammar, history, parents = self.normalised(), [], self._rules.parents
+        for _ in range(steps):
+            parse = grammar.parse_batch(sentences)
+            likelihoods, counts = (np.asarray(x, float) for x in parse._likelihoods_and_counts())
+            for row in np.flatnonzero(likelihoods == -np.inf)[:1]:
+                raise ValueError(f"sentence {row + 1} has no tree: {' '.join(sentences[row])!r}")
+            history.append(likelihoods.sum())
+            is_used = np.bincount(parents, counts)[parents] > 0
+            with np.errstate(divide="ignore"):
+                scores = np.where(is_used, np.log(counts), grammar.log_weights)
+            grammar = self.tree_unflatten(self._rules, [scores]).normalised()
+        return grammar, jnp.asarray(history)
+
+    def generate(self, key: PRNGKeyArray, count: int = 1, *, max_words: int = 100) -> list[Tree]:
+        """Trees drawn from `normalised()`, given that they have `max_words` leaves at most."""
+        rng = random.Random(np.asarray(jax.random.key_data(checks.as_key(key))).tobytes())
+        probabilities = np.exp(self.normalised().log_weights).tolist()
+        trees = generation.generate(self._rules, probabilities, rng, max_words)
+        return list(islice(trees, checks.as_shape("count", [count])[0]))
+
+    def to_string(self) -> str:
+        """The grammar in NLTK's format, with weights unless they are all 1."""
+        weights = np.exp(np.asarray(self._log_weights, float))
+        if not np.isfinite(weights).all():
+            raise ValueError(
+                f"the weight of {self.rules[np.isfinite(weights).argmin()]} is not finite"
+            )
+        given = None if np.all(weights == 1) else weights.tolist()
+        return text_format.write(self.rules, given, self.start, self._rules.annotation)
+
+    def to_file(self, path: FilePath) -> None:
+        """Write `to_string()` in UTF-8."""
+        Path(path).write_bytes(self.to_string().encode())
+
+    def tree_flatten(self) -> tuple[list[Any], RuleSet]:
+        """For JAX."""
+        return [self._log_weights], self._rules
+
+    @classmethod
+    def tree_unflatten(cls, rules: RuleSet, leaves: Sequence[Any]) -> Grammar:
+        """For JAX."""
+        grammar = object.__new__(cls)
+        grammar._rules, (grammar._log_weights,) = rules, leaves
+        return grammar
+
+    def __str__(self) -> str:
+        return self.to_string()
+
+    def __repr__(self) -> str:
+        return f"Grammar(start={self.start!r}, rules={len(self.rules)})"
+
+    def _checked(self, words: Sequence[str]) -> tuple[str, ...]:
+        if isinstance(words, str):
+            raise ValueError(f"expected a list of words; got the string {words[:40]!r}. Split it")
+        if not all(isinstance(word, str) for word in words):
+            raise ValueError("words must be strings; for several sentences, use parse_batch")
+        if not fits_in_memory(self._rules, len(words)):
+            raise ValueError(
+                f"{len(words):,} words are too many for this grammar: "
+                f"its chart would have over {MOST_CHART_ENTRIES:,} entries"
+            )
+        self._rules.terminals(words)
+        return tuple(words)
+
+    def _checked_weights(self) -> Float[Array, " rules"]:
+        is_known = checks.is_concrete(self._log_weights)
+        return self._convergent_weights if is_known else self._log_weights
+
+    @cached_property
+    def _convergent_weights(self) -> Float[Array, " rules"]:
+        scores = np.asarray(self._log_weights)
+        if not np.all(scores < np.inf):
+            raise ValueError(
+                f"the weight of {self.rules[np.argmin(scores < np.inf)]} is not finite"
+            )
+        self._rules.check_cycles(scores)
+        with jax.ensure_compile_time_eval():
+            return checks.as_scores("log_weights", scores)
+
+
+def _as_rule(parent: str, children: Sequence[str | Terminal]) -> Rule:
+    names = [parent, *(c.word if isinstance(c, Terminal) else c for c in children)]
+    if isinstance(children, str) or not all(isinstance(name, str) and name for name in names):
+        raise ValueError(
+            f"a rule is a symbol and a list of symbols and Terminals; got {(parent, children)!r}"
+        )
+    check_rule(rule := Rule(parent, tuple(children)))
+    return rule
