@@ -53,8 +53,7 @@ def viterbi(treebank: Path) -> None:
     known = {rule.children[0] for rule in grammar.rules}
     sentences = [s.forms for s in ss.corpus.read(treebank / "dev") if len(s) == 15]
     sentences = [s for s in sentences if known.issuperset(map(ss.Terminal, s))][:3]
-    peer = nltk.ViterbiParser(nltk.PCFG.fromstring(grammar.to_string()))
-    peer._max_time = None
+    peer = nltk.ViterbiParser(nltk.PCFG.fromstring(grammar.to_string()), max_time=None)
     _, first = timed(lambda: grammar.best_tree(sentences[0]))
     trees, ours = timed(lambda: list(map(grammar.best_tree, sentences)))
     best, theirs = timed(lambda: [next(peer.parse(sentence)) for sentence in sentences])

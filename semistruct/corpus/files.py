@@ -1,5 +1,6 @@
 """Reading and writing corpora in any of the formats."""
 
+import gc
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
@@ -46,7 +47,14 @@ def read(
         FileError: With the file, the line and the cause, if it is malformed or has no sentence.
     """
     choice = Choice(token_column, tag_column, tuple(feature_columns))
-    return list(_sentences(Path(path), format, encoding, choice, LONGEST_SENTENCE))
+    # Sentences hold no cycles, and the collector's passes over them would double the time.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return list(_sentences(Path(path), format, encoding, choice, LONGEST_SENTENCE))
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def stream(

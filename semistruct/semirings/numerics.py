@@ -8,6 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+# LLVM unrolls a reduction of up to this many terms, and then vectorises across the other axes.
+UNROLLED = 8
+
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def maximum(scores: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
@@ -28,6 +31,17 @@ def _maximum_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tu
     positions = lax.broadcasted_iota(jnp.int32, scores.shape, axis)
     winner = positions == jnp.argmax(scores, axis, keepdims=True)
     return maximum(scores, axis), jnp.where(winner, tangent, 0).sum(axis)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def fused_sum(terms: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """The sum along `axis`, spelled so that XLA fuses it with its operand, like `maximum`."""
+    return lax.reduce(terms, np.zeros((), terms.dtype), lambda a, b: a - (-b), (axis,))
+
+
+@fused_sum.defjvp
+def _fused_sum_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return fused_sum(primals[0], axis), tangents[0].sum(axis)
 
 
 def first_best(scores: Float[Array, " options"]) -> Int[Array, ""]:
@@ -68,7 +82,9 @@ def log_normalise(
     top = peak(scores, axis)
     centred = shifted(scores, top, axis)
     weights = jnp.exp(centred)
-    total = jnp.where(top == -jnp.inf, 1, weights.sum(axis))
+    is_unrolled = axis == 0 and len(scores) <= UNROLLED
+    total = fused_sum(weights, axis) if is_unrolled else weights.sum(axis)
+    total = jnp.where(top == -jnp.inf, 1, total)
     log_total = jnp.log(total)
     shares = weights * jnp.expand_dims(1 / total, axis)
     return top + log_total, shares, centred - jnp.expand_dims(log_total, axis)
