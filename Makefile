@@ -3,7 +3,7 @@ VENV ?= .venv
 PEERS = $(VENV)-peers
 PYTEST = $(VENV)/bin/pytest -n auto --maxprocesses 6 --dist loadscope
 # Tests that train, or that hold the tuned paths to account, run with XLA's optimisers on.
-OPTIMISED = tests/algorithms/test_tuned_paths.py tests/cli tests/models
+OPTIMISED = tests/algorithms/test_tuned_paths.py tests/cli
 
 .PHONY: demo test test-all lint benchmark
 

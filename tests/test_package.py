@@ -15,7 +15,9 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     ["cli"],
     ["models"],
+    ["nn"],
     ["grammar"],
+    ["transitions"],
     ["corpus", "metrics"],
     ["learning"],
     ["distributions"],

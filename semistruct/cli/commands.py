@@ -2,13 +2,22 @@
 
 import json
 import sys
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from semistruct.cli.display import ProgressBar, dependency_tree, printable
 from semistruct.corpus import files
+from semistruct.corpus.sentence import Sentence
 from semistruct.corpus.text import FileError
 from semistruct.metrics import report
+
+if TYPE_CHECKING:
+    from semistruct.models import Analysis
+
+# Sentences that are read, predicted and written at a time.
+_CHUNK = 2000
 
 
 def demo(data: Path | None) -> None:
@@ -35,36 +44,74 @@ def demo(data: Path | None) -> None:
 
 def train(
     task: str,
+    model: str | None,
     train: Path,
     dev: Path | None,
     out: Path,
     epochs: int | None,
     seed: int,
+    hosts: tuple[str, int, int] | None,
     **reading: Any,
 ) -> None:
-    """Train a model and save it as a folder."""
+    """Train a model and save it as a folder. Run it again to go on from where it was stopped."""
     sentences, held_out = files.read(train, **reading), files.read(dev, **reading) if dev else []
 
-    from semistruct.models import storage
-    from semistruct.models.encoder import EncoderConfig
-    from semistruct.models.tagger import Tagger
+    import jax
 
-    storage.check_free(out)
-    tagger = Tagger.for_corpus(sentences, EncoderConfig(), seed)
+    if hosts:
+        jax.distributed.initialize(
+            *hosts, coordinator_bind_address=hosts[0], cluster_detection_method="deactivate"
+        )
+
+    from semistruct import models
+
     with ProgressBar(leave=True) as bar:
-        accuracy = tagger.fit(sentences, held_out, epochs=epochs, seed=seed, report=bar.show)
-    tagger.save(out)
-    on_dev = "" if accuracy is None else f" Dev UPOS: {accuracy:.2f}"
-    print(f"Saved the {task} in {printable(str(out))}.{on_dev}")
+        options = {"model": model, "out": out, "epochs": epochs, "seed": seed, "report": bar.show}
+        trained = models.train(task, sentences, held_out, **options)  # type: ignore[arg-type]
+    if jax.process_index() == 0:
+        print(f"Saved the {task} model in {printable(str(out))}.", flush=True)
+        if held_out:
+            print("Dev {}: {:.2f}".format(*trained._score(held_out)))
 
 
-def predict(model: Path, path: Path, **reading: Any) -> None:
+def predict(model: Path, path: Path, k_best: int | None, confidence: bool, **reading: Any) -> None:
     """Write a file to standard output with a model's predictions in it."""
-    sentences = files.read(path, **reading)
+    from semistruct import models
 
-    from semistruct.models.tagger import Tagger
+    loaded = models.load(model)
+    for chunk in _chunks(files.stream(path, **reading)):
+        if k_best or confidence:
+            analyses = loaded.analyse(chunk, k_best or 1)
+            sys.stdout.writelines(map(partial(_as_json, loaded._adds), chunk, analyses))
+        else:
+            for sentence in loaded.predict(chunk):
+                sys.stdout.write(files.format_for(sentence, {loaded._adds}).text(sentence))
+        sys.stdout.flush()
 
-    sys.stdout.write(files.dumps(Tagger.load(model).predict(sentences)))
+
+def _chunks(sentences: Iterator[Sentence]) -> Iterator[list[Sentence]]:
+    """What came before a fault in the file is still given."""
+    chunk: list[Sentence] = []
+    try:
+        for sentence in sentences:
+            chunk.append(sentence)
+            if len(chunk) == _CHUNK:
+                yield chunk
+                chunk = []
+    except FileError:
+        yield chunk
+        raise
+    yield chunk
+
+
+def _as_json(kind: str, sentence: Sentence, analyses: "list[Analysis]") -> str:
+    def fields(found: Sentence) -> dict[str, Any]:
+        if kind == "head":
+            return {"heads": found.heads, "relations": [word.relation for word in found.words]}
+        return {"tags": found.tags} if kind == "tag" else {"tree": str(found.tree)}
+
+    rows = [fields(found) | {"probability": p, "confidences": c} for found, p, c in analyses]
+    return json.dumps({"line": sentence.line, "words": sentence.forms, "analyses": rows}) + "\n"
 
 
 def evaluate(

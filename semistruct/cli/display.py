@@ -47,13 +47,14 @@ class ProgressBar(AbstractContextManager["ProgressBar"]):
             live = sys.stderr.isatty()
             self._bar = tqdm(
                 total=progress.steps,
+                initial=progress.step - 1,
                 unit="batch",
                 leave=self._leave,
                 disable=not (live or self._leave),
                 mininterval=0.2 if live else 30,
                 maxinterval=60,
             )
-        dev = "" if progress.dev_score is None else f", dev {progress.dev_score:.2f}"
+        dev = "" if progress.dev_score is None else f", dev {abs(progress.dev_score):.2f}"
         self._bar.set_description(f"epoch {progress.epoch}/{progress.epochs}", refresh=False)
         self._bar.set_postfix_str(f"loss {progress.loss:.3f}{dev}", refresh=False)
         self._bar.update(progress.step - self._bar.n)

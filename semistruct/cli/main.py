@@ -3,7 +3,9 @@
 import argparse
 import io
 import os
+import re
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -11,7 +13,11 @@ from semistruct import __version__
 from semistruct.cli import commands
 from semistruct.cli.display import printable
 from semistruct.corpus.files import FORMAT_NAMES
-from semistruct.corpus.text import FileError
+
+_MODELS = (
+    "tagger: crf, memm, independent, hmm; dependency: non-projective, projective, second-order, "
+    "arc-standard, arc-eager; constituency: span-crf, pcfg, neural-pcfg; default: the first"
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -20,18 +26,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     try:
-        options.pop("command")(**options)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("always", category=UserWarning, module="semistruct")
+            warnings.showwarning = lambda message, *_: _complain(message)  # type: ignore[assignment, misc]
+            options.pop("command")(**options)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader has left, as `head` does. Python's last flush must not complain either.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (FileError, OSError, FloatingPointError) as error:
-        print(f"semistruct: {printable(str(error))}", file=sys.stderr)
+    except (ValueError, OSError, FloatingPointError) as error:
+        _complain(error)
         return 1
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _complain(message: object) -> None:
+    print(f"semistruct: {printable(str(message))}", file=sys.stderr)
 
 
 def _whole_number(lowest: int) -> Callable[[str], int]:
@@ -41,6 +54,15 @@ def _whole_number(lowest: int) -> Callable[[str], int]:
         return int(text)
 
     return parse
+
+
+def _hosts(text: str) -> tuple[str, int, int]:
+    match = re.fullmatch(r"([0-9]+)/([0-9]+)@(.+:[0-9]+)", text)
+    if not match or int(match[1]) >= int(match[2]):
+        raise argparse.ArgumentTypeError(
+            f"expected a rank from 0, as in 0/2@first:1234; got {text!r}"
+        )
+    return match[3], int(match[2]), int(match[1])
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -61,17 +83,21 @@ def _parser() -> argparse.ArgumentParser:
     add("--data", type=Path, metavar="FILE", help="a CoNLL-U treebank, in place of synthetic text")
 
     add = command(commands.train)
-    add("task", choices=["tagger"])
-    add("--train", type=Path, required=True, metavar="PATH", help="a CoNLL-U file with UPOS tags")
+    add("task", choices=["tagger", "dependency", "constituency"])
+    add("--model", metavar="NAME", help=_MODELS)
+    add("--train", type=Path, required=True, metavar="PATH", help="an annotated file or folder")
     add("--dev", type=Path, metavar="PATH", help="held-out sentences, to choose the best epoch")
     add("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
     add("--epochs", type=_whole_number(1), help="default: set by the size of the corpus")
     _add_reading_options(add)
     add("--seed", type=_whole_number(0), default=0, help="default: 0")
+    add("--hosts", type=_hosts, metavar="RANK/COUNT@HOST:PORT", help="train with other processes")
 
     add = command(commands.predict)
     add("model", type=Path, metavar="DIR", help="a folder written by `train`")
-    add("path", type=Path, metavar="PATH", help="a CoNLL-U file; only its forms are used")
+    add("path", type=Path, metavar="PATH", help="a file or folder; only its words are used")
+    add("--confidence", action="store_true", help="write JSON lines, with probabilities")
+    add("--k-best", type=_whole_number(1), metavar="K", help="the same, with K analyses each")
     _add_reading_options(add)
 
     add = command(commands.evaluate)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
-from semistruct.corpus.columns import SPREADSHEET_DELIMITERS, Columns, is_aside, split_row
+from semistruct.corpus.columns import Columns, is_aside, split_row
 from semistruct.corpus.schemes import is_span_tag
 from semistruct.corpus.text import FileError, Line
 
@@ -47,8 +47,10 @@ def _tabulate(sample: list[Line], delimiter: str) -> _Table:
 def _best_table(sample: list[Line]) -> _Table:
     with_tabs = sum("\t" in line.text.strip() for line in sample)
     if with_tabs:
-        return _tabulate(sample, "\t")
-    for delimiter in SPREADSHEET_DELIMITERS:
+        table = _tabulate(sample, "\t")
+        is_quoted = all(re.fullmatch('".+"', cell) for cell in table.column(-1))
+        return _tabulate(sample, '"') if is_quoted or '""""' in table.column(0) else table
+    for delimiter in ",;":
         table = _tabulate(sample, delimiter)
         is_regular = table.width > 1 and len(table.rows) >= _MOST * table.total
         if is_regular and (_has_tags(table) or _has_header(table)):
@@ -62,6 +64,11 @@ def _are_tags(cells: list[str]) -> bool:
     tags = [cell for cell in cells if is_span_tag(cell) or re.fullmatch(r"[!-`{-~]+", cell)]
     lettered = [tag for tag in tags if re.search("[A-Z]", tag)]
     return len(tags) >= _MOST * len(cells) and 2 * len(lettered) >= len(tags) > 0
+
+
+def _mark_spans(cells: list[str]) -> bool:
+    tags = list(filter(is_span_tag, cells))
+    return len(tags) >= _MOST * len(cells) and any("-" in tag for tag in tags)
 
 
 def _has_tags(table: _Table) -> bool:
@@ -101,7 +108,7 @@ def fits(sample: list[Line]) -> bool:
 
 
 def layout(path: str, sample: list[Line], choice: Choice, is_certain: bool) -> Columns:
-    """By default the word is in the first column, after any numbering, and the tag in the last."""
+    """By default the word is first, after any numbering, and the tag last of those that can be."""
     table = _best_table(sample)
     header = tuple(table.rows[0]) if _has_header(table) else None
     table = table._replace(rows=[row for row in table.rows if tuple(row) != header])
@@ -128,7 +135,9 @@ def layout(path: str, sample: list[Line], choice: Choice, is_certain: bool) -> C
         )
         raise FileError(path, first_line + 1, cause)
     tag = None if tag == table.width else tag
-    return Columns(table.width, token, tag, features, table.delimiter, header, is_numbered)
+    marks_spans = tag is not None and not is_certain and _mark_spans(table.column(tag))
+    places = table.width, token, tag, features
+    return Columns(*places, table.delimiter, header, is_numbered, marks_spans)
 
 
 def _count_up(cells: list[str]) -> bool:
@@ -150,5 +159,6 @@ def _usual_columns(
         if _are_tags(first) and not _are_tags(second) and len(set(first)) <= len(set(second)):
             free = free[::-1]
     token = choice.token - 1 if choice.token else next(iter(under(_TOKEN_NAMES) + free), None)
-    tags = [column for column in under(_TAG_NAMES) + free[::-1] if column != token]
+    with_spans = [column for column in free[::-1] if _mark_spans(table.column(column))]
+    tags = [column for column in under(_TAG_NAMES) + with_spans + free[::-1] if column != token]
     return token, choice.tag - 1 if choice.tag else next(iter(tags), None)

@@ -6,10 +6,12 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from semistruct.corpus.schemes import is_span_tag
 from semistruct.corpus.sentence import Format, Sentence, Word, check_length, check_writable
 from semistruct.corpus.text import FileError, Line, split_words
 
-SPREADSHEET_DELIMITERS = ",;"
+# What a spreadsheet puts between cells, which it quotes as in CSV. `"` stands for tabs used so.
+SPREADSHEET_DELIMITERS = {",": ",", ";": ";", '"': "\t"}
 _COMMENT = re.compile(r"#(\s+[\w.]+)+\s*=|# \S+ \S")
 
 
@@ -17,7 +19,8 @@ def split_row(text: str, delimiter: str, width: int | None = None) -> list[str]:
     """A row's cells. Tabs and spaces stand in for each other if that gives `width` of them."""
     if delimiter in SPREADSHEET_DELIMITERS:
         try:
-            return [cell.strip(" ") for cell in next(csv.reader([text], delimiter=delimiter), [])]
+            rows = csv.reader([text], delimiter=SPREADSHEET_DELIMITERS[delimiter])
+            return [cell.strip(" ") for cell in next(rows, [])]
         except csv.Error:
             return [text]
     cells = [cell.strip(" ") for cell in text.rstrip(" \t").split("\t")]
@@ -47,6 +50,8 @@ class Columns(Format):
     header: tuple[str, ...] | None = None
     # Whether the first column numbers the words, from 1 in each sentence.
     is_numbered: bool = False
+    # Whether the tags mark spans, so that any other tag is a fault.
+    marks_spans: bool = False
 
     def sentences(self, path: str, lines: Iterable[Line], longest: float) -> Iterator[Sentence]:
         """See `Format.sentences`. Other rows go with the next sentence, or else the last."""
@@ -84,6 +89,11 @@ class Columns(Format):
         if self.is_numbered and cells[0] != str(position):
             raise FileError(path, line, f"expected word number {position}, found {cells[0][:20]!r}")
         tag = None if self.tag is None or cells[self.tag] == "_" else cells[self.tag].strip()
+        if self.marks_spans and tag and not is_span_tag(tag):
+            cause = (
+                f"the tags mark spans, but {tag[:20]!r} does not; if that is meant, give the format"
+            )
+            raise FileError(path, line, cause)
         features = tuple(cells[column] for column in self.features)
         return Word(cells[self.token], tag, features=features, line=line)
 
@@ -110,7 +120,8 @@ class Columns(Format):
 
     def _joined(self, sentence: Sentence, cells: list[str]) -> str:
         if self.delimiter in SPREADSHEET_DELIMITERS:
-            csv.writer(row := io.StringIO(), delimiter=self.delimiter).writerow(cells)
+            row = io.StringIO()
+            csv.writer(row, delimiter=SPREADSHEET_DELIMITERS[self.delimiter]).writerow(cells)
             return row.getvalue().removesuffix("\r\n")
         check_writable(sentence, filter(None, cells), "\t")
         return ("\t" if any(" " in cell for cell in cells) else self.delimiter).join(cells)

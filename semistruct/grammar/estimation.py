@@ -10,8 +10,6 @@ from semistruct.grammar import unknown_words
 from semistruct.grammar.rules import Rule, Terminal, derive, rules_of
 
 _PARENT = "^"
-# A class of unknown words needs this many rare words to learn from.
-_SMALLEST_CLASS = 10
 # What a rare word adds to each wider class, so that every class has some tag.
 _BACK_OFF = 0.05
 
@@ -74,9 +72,7 @@ def count_rules(trees: Iterable[Tree], annotation: Annotation, rare: int) -> dic
             if isinstance(child, Terminal):
                 words[child.word] += count
     rare_words = {word for word, count in words.items() if count <= rare}
-    sizes = Counter(name for word in rare_words for name in unknown_words.classes(word))
-    lexicon = {name for name, size in sizes.items() if size >= _SMALLEST_CLASS}
-    lexicon.add(unknown_words.UNKNOWN_WORD)
+    lexicon = unknown_words.useful_classes(rare_words)
 
     merged: dict[Rule, float] = defaultdict(float)
     for rule, count in counts.items():

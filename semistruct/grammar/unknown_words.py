@@ -3,9 +3,12 @@
 Saved grammars name these classes: a change to them needs new names.
 """
 
-from collections.abc import Container
+from collections import Counter
+from collections.abc import Container, Iterable
 
 UNKNOWN_WORD = "<unk>"
+# A class needs this many rare words to learn from.
+_SMALLEST_CLASS = 10
 
 
 def classes(word: str) -> list[str]:
@@ -25,6 +28,12 @@ def classes(word: str) -> list[str]:
     endings = [word[-size:].lower() for size in (3, 2, 1) if len(word) > size]
     narrow = [f"<unk:{shape}:{ending}>" for ending in endings if ending.isalpha()]
     return [*narrow, f"<unk:{shape}>", UNKNOWN_WORD]
+
+
+def useful_classes(rare_words: Iterable[str]) -> set[str]:
+    """The classes that enough of these words have, and the widest."""
+    sizes = Counter(name for word in rare_words for name in classes(word))
+    return {UNKNOWN_WORD, *(name for name, size in sizes.items() if size >= _SMALLEST_CLASS)}
 
 
 def terminal_for(word: str, lexicon: Container[str]) -> str | None:

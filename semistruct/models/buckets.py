@@ -1,6 +1,7 @@
 """Batches of sentences in a few fixed shapes, since each new shape is compiled."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +9,18 @@ from jaxtyping import Int
 
 
 class Example(NamedTuple):
-    """One sentence as numbers. `targets` is its gold structure, if it has one."""
+    """One sentence as numbers. Every axis of each of its `targets` runs over its words."""
 
     features: Int[np.ndarray, "n features"]
-    targets: Int[np.ndarray, " n"] | None = None
+    targets: Mapping[str, Int[np.ndarray, "..."]] = MappingProxyType({})
+    name: str = "a sentence"
 
 
 class Batch(NamedTuple):
     """Padded examples. Spare rows have length 0."""
 
     features: Int[np.ndarray, "batch n features"]
-    targets: Int[np.ndarray, "batch n"]
+    targets: dict[str, Int[np.ndarray, "batch ..."]]
     lengths: Int[np.ndarray, " batch"]
 
 
@@ -37,18 +39,26 @@ def best_limits(lengths: Sequence[int], most: int) -> list[int]:
 
 
 class Buckets:
-    """Examples grouped by length into at most `shapes` shapes of about `words` cells each."""
+    """Examples grouped by length. `rows` has the lengths to pad to, and each one's batch size."""
 
-    def __init__(self, examples: Sequence[Example], words: int, shapes: int) -> None:
-        self.examples = examples
-        lengths = [len(example.features) for example in examples]
-        limits = best_limits(lengths, shapes)
-        bucket = np.searchsorted(limits, lengths)
+    def __init__(self, examples: Sequence[Example], rows: Mapping[int, int]) -> None:
+        self.examples, self._rows, limits = examples, rows, sorted(rows)
+        bucket = np.searchsorted(limits, [len(example.features) for example in examples])
         self._members = {limit: np.flatnonzero(bucket == i) for i, limit in enumerate(limits)}
-        self._rows = {
-            limit: min(max(words // limit, 1), len(members))
-            for limit, members in self._members.items()
-        }
+
+    @classmethod
+    def for_training(cls, examples: Sequence[Example], words: int, shapes: int) -> "Buckets":
+        """At most `shapes` shapes, chosen for these examples, of about `words` cells each."""
+        limits = best_limits([len(example.features) for example in examples], shapes)
+        members = cls(examples, dict.fromkeys(limits, 1))._members
+        return cls(examples, {n: min(max(words // n, 1), len(members[n])) for n in limits})
+
+    @classmethod
+    def for_prediction(cls, examples: Sequence[Example]) -> "Buckets":
+        """Shapes that are the same for any examples, so that a stream compiles each just once."""
+        longest = max((len(example.features) for example in examples), default=1)
+        limits = (2**power for power in range(4, max((longest - 1).bit_length(), 4) + 1))
+        return cls(examples, {n: max(min(1024 // n, 2**15 // n**2), 1) for n in limits})
 
     def __len__(self) -> int:
         return sum(
@@ -56,27 +66,32 @@ class Buckets:
         )
 
     def batches(
-        self, rng: np.random.Generator | None = None
+        self, rng: np.random.Generator | None = None, multiple: int = 1
     ) -> Iterator[tuple[Int[np.ndarray, " rows"], Batch]]:
-        """Every example once, as `(positions in examples, batch)`; shuffled if given `rng`."""
+        """Every example once, as `(positions in examples, batch)`; shuffled if given `rng`.
+
+        Spare rows bring each batch up to a `multiple`.
+        """
         groups = []
         for limit, members in self._members.items():
             order, rows = members if rng is None else rng.permutation(members), self._rows[limit]
             groups += [(limit, order[i : i + rows]) for i in range(0, len(order), rows)]
         for index in range(len(groups)) if rng is None else rng.permutation(len(groups)):
             limit, positions = groups[index]
-            yield positions, _pad([self.examples[i] for i in positions], self._rows[limit], limit)
+            rows = -(-self._rows[limit] // multiple) * multiple
+            yield positions, _pad([self.examples[i] for i in positions], rows, limit)
 
 
 def _pad(examples: Sequence[Example], rows: int, limit: int) -> Batch:
+    kinds = examples[0].targets.items()
     batch = Batch(
         np.zeros((rows, limit, examples[0].features.shape[1]), np.int32),
-        np.full((rows, limit), -1, np.int32),
+        {name: np.full((rows, *[limit] * array.ndim), -1, np.int32) for name, array in kinds},
         np.zeros(rows, np.int32),
     )
-    for row, (features, targets) in enumerate(examples):
+    for row, (features, targets, _) in enumerate(examples):
         batch.lengths[row] = length = len(features)
         batch.features[row, :length] = features
-        if targets is not None:
-            batch.targets[row, :length] = targets
+        for name, array in targets.items():
+            batch.targets[name][row][(slice(length),) * array.ndim] = array
     return batch

@@ -1,5 +1,6 @@
 """A model as a folder: `model.json` describes it and `weights.safetensors` holds its numbers."""
 
+import hashlib
 import json
 import os
 import secrets
@@ -19,11 +20,24 @@ from semistruct.corpus.text import FileError
 
 FORMAT_VERSION = 1
 _DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
+# While it trains, a folder holds this, and perhaps a draft of the next one.
+CHECKPOINT = "checkpoint.safetensors"
+
+
+def _foreign(folder: Path) -> list[Path]:
+    """What is in a folder, apart from what an unfinished training run left there."""
+    was_saving = (folder / CHECKPOINT).exists()
+    return [
+        path
+        for path in folder.iterdir()
+        if not path.name.startswith(CHECKPOINT)
+        and not (was_saving and (path.name == _WEIGHTS or path.suffix == ".draft"))
+    ]
 
 
 def check_free(folder: Path) -> None:
     """Raise `FileError` unless a model can be saved as `folder` without replacing anything."""
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+    if folder.exists() and (not folder.is_dir() or _foreign(folder)):
         raise FileError(folder, None, "already exists and is not an empty folder; choose another")
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
@@ -33,25 +47,37 @@ def check_free(folder: Path) -> None:
 def save(folder: Path, description: dict[str, Any], network: nnx.Module) -> None:
     """Write a model, so that `folder` holds either all of it or no description at all."""
     weights = {name: np.asarray(weight[...]) for name, weight in _named_weights(network).items()}
-    text = json.dumps({"format_version": FORMAT_VERSION} | description, ensure_ascii=False)
+    data = safetensors.numpy.save(weights)
+    header = {"format_version": FORMAT_VERSION, "weights_sha256": hashlib.sha256(data).hexdigest()}
+    text = json.dumps(header | description, ensure_ascii=False)
     # An existing folder may be a mount point or the working directory, so it is not replaced.
     existed = folder.is_dir()
     draft = (folder if existed else folder.parent) / f"{folder.name}.{secrets.token_hex(4)}.draft"
     draft.mkdir(parents=True)
     try:
-        (draft / _WEIGHTS).write_bytes(safetensors.numpy.save(weights))
-        (draft / _DESCRIPTION).write_text(text + "\n", encoding="utf-8")
+        write_durably(draft / _WEIGHTS, data)
+        write_durably(draft / _DESCRIPTION, f"{text}\n".encode())
     except BaseException:
         shutil.rmtree(draft)
         raise
     if not folder.exists():
         draft.rename(folder)
-    elif existed and list(folder.iterdir()) == [draft]:
+    elif existed and set(_foreign(folder)) <= {draft}:
         for name in _WEIGHTS, _DESCRIPTION:
-            (draft / name).rename(folder / name)
+            (draft / name).replace(folder / name)
         draft.rmdir()
+        for leftover in folder.glob(f"{CHECKPOINT}*"):
+            leftover.unlink()
     else:
         raise FileError(folder, None, f"is now in use, so the model was saved as {draft}")
+
+
+def write_durably(path: Path, data: bytes) -> None:
+    """Write a file through to the disk, so that a rename after it survives a power cut."""
+    with path.open("wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 @contextmanager
@@ -59,7 +85,8 @@ def described(folder: Path) -> Iterator[dict[str, Any]]:
     """A model's description. A failure to make sense of it in the block becomes a `FileError`."""
     path = folder / _DESCRIPTION
     if not path.is_file():
-        raise FileError(folder, None, f"not a saved model: there is no {path}")
+        hint = "; run its training again to finish it" * (folder / CHECKPOINT).exists()
+        raise FileError(folder, None, f"not a saved model: there is no {path}{hint}")
     try:
         description = json.loads(path.read_text(encoding="utf-8-sig"))
         if (version := description["format_version"]) > FORMAT_VERSION:
@@ -70,17 +97,19 @@ def described(folder: Path) -> Iterator[dict[str, Any]]:
         raise
     except json.JSONDecodeError as error:
         raise FileError(path, error.lineno, f"damaged: {error.msg}") from None
-    except (KeyError, TypeError, ValueError) as error:
+    except (LookupError, TypeError, ValueError) as error:
         raise FileError(path, None, f"damaged: {type(error).__name__}: {error}") from None
 
 
-def load_weights(folder: Path, network: nnx.Module) -> None:
+def load_weights(folder: Path, network: nnx.Module, sha256: str | None) -> None:
     """Set the weights of `network`, which may be abstract, from a saved model."""
     path = folder / _WEIGHTS
     try:
-        saved = safetensors.numpy.load(path.read_bytes())
+        saved = safetensors.numpy.load(data := path.read_bytes())
     except (OSError, SafetensorError) as error:
         raise FileError(path, None, f"missing or damaged: {error}") from None
+    if sha256 not in (None, hashlib.sha256(data).hexdigest()):
+        raise FileError(path, None, f"damaged: its checksum is not the one in {_DESCRIPTION}")
     weights = _named_weights(network)
     for name in sorted(weights.keys() | saved.keys()):
         if name not in weights or name not in saved or weights[name].shape != saved[name].shape:
@@ -89,5 +118,9 @@ def load_weights(folder: Path, network: nnx.Module) -> None:
 
 
 def _named_weights(network: nnx.Module) -> dict[str, nnx.Param]:
-    nodes = nnx.iter_graph(network)
-    return {".".join(map(str, path)): node for path, node in nodes if isinstance(node, nnx.Param)}
+    """The weights of a network's `layer` are named as its own."""
+    return {
+        ".".join(map(str, path)).removeprefix("layer."): node
+        for path, node in nnx.iter_graph(network)
+        if isinstance(node, nnx.Param)
+    }

@@ -45,6 +45,16 @@ def test_train_predict_evaluate(tmp_path, capsys):
     assert scores.keys() == {"upos"}
     assert scores["upos"] > 95
     assert f"Dev UPOS: {scores['upos']:.2f}" in saved
+    (tmp_path / "plain").write_text("they saw the boat\n" + "fish " * 10_001 + "\nwe fish\n")
+    status, tagged, complaint = run(capsys, "predict", model, tmp_path / "plain")
+    assert (status, tagged.splitlines()[0]) == (0, "they/PRON saw/VERB the/DET boat/NOUN")
+    assert len(tagged.splitlines()) == 3
+    assert re.fullmatch(
+        r"semistruct: .*plain:2 .* has 10,001 words, over the limit .*\n", complaint
+    )
+    first = json.loads(run(capsys, "predict", model, bare, "--k-best", 2)[1].splitlines()[0])
+    assert (first["line"], first["words"]) == (1, sentences[0].forms)
+    assert first["analyses"][0]["probability"] > first["analyses"][1]["probability"]
     assert run(capsys, "evaluate", gold, gold)[1].split()[:4] == ["upos", "100.00", "uas", "100.00"]
 
 
@@ -56,9 +66,10 @@ def test_train_predict_evaluate(tmp_path, capsys):
             "train tagger --train broken.conllu --out new",
             "broken.conllu:2: expected 10 tab-separated",
         ),
-        ("train tagger --train bare --out new", r"bare:1: '\x1b[2J' has no UPOS tag"),
+        ("train tagger --train bare --out new", r"bare:1: '\x1b[2J' has no tag"),
         ("train tagger --train good --dev bare --out new", "bare:1: "),
         ("train tagger --train good --out .", ".: already exists"),
+        ("train dependency --model hmm --train good --out new", "the dependency models are"),
         ("predict . good", ".: not a saved model"),
         ("evaluate good bare", "bare:1: found "),
         ("evaluate bare bare", "bare: has no tags, heads or trees"),

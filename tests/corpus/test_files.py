@@ -36,6 +36,7 @@ LAYOUTS = {
     "spaces": laid_out("{1} {2}"),
     "CoNLL-2003": "-DOCSTART- -X- -X- O\n\n" + laid_out("{1} NN I-NP {2}"),
     "numbered": laid_out("{0}\t{1}\t{2}"),
+    "remarks": laid_out("{1}\t{2}\tchecked"),
     "tag first": laid_out("{2}\t{1}"),
     "header": "token\ttag\n" + CLEAN,
     "header in another order": "lemma\tLabel\tWord\n\n" + laid_out("x\t{2}\t{1}"),
@@ -54,6 +55,7 @@ SAVED = {
     "extra blank lines": "\n" + laid_out("{1}\t{2}", "\n\n\n"),
     "no last line ending": CLEAN.rstrip(),
     "numbered without blank lines": laid_out("{0}\t{1}\t{2}", ""),
+    "quoted": laid_out('"{1}"\t"{2}"'),
     "semicolons": laid_out('"{1}";{2}', ";\n"),
 }
 
@@ -145,6 +147,7 @@ def test_any_sentences_round_trip(tmp_path_factory, name, data):
         (CLEAN, {"encoding": "klingon"}, "a: cannot be read as klingon"),
         (CLEAN.replace("in\tO", "in"), {}, "a:5: expected 2 columns, found 1"),
         (laid_out("{1} {2}").replace("Oslo", "New York"), {}, "a:6: expected 2 columns, found 3"),
+        ("My data\n\n" + CLEAN, {}, "a:1: the tags mark spans, but 'data' does not"),
         (CLEAN, {"token_column": 3}, "a:1: there is no column 3"),
         (CLEAN.replace("\n", "\n\n") * 2, {}, "a:2: a blank line follows every row"),
         ("a\tO\n" * 10_001, {}, "a:1: this sentence has over 10,000 words; are the blank lines"),

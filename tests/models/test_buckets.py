@@ -21,8 +21,8 @@ def test_limits_need_the_least_padding(lengths, most):
 
 @given(LENGTHS, st.integers(1, 4), st.integers(1, 40))
 def test_every_example_comes_once_in_few_shapes(lengths, shapes, words):
-    examples = [Example(np.full((n, 2), i), np.full(n, i)) for i, n in enumerate(lengths)]
-    buckets = Buckets(examples, words, shapes)
+    examples = [Example(np.full((n, 2), i), {"y": np.full(n, i)}) for i, n in enumerate(lengths)]
+    buckets = Buckets.for_training(examples, words, shapes)
     batches = list(buckets.batches(np.random.default_rng(0)))
     assert len(batches) == len(buckets)
     assert len({batch.features.shape for _, batch in batches}) <= shapes
@@ -31,7 +31,9 @@ def test_every_example_comes_once_in_few_shapes(lengths, shapes, words):
     )
     for positions, batch in batches:
         assert not batch.lengths[len(positions) :].any()
-        for position, targets, length in zip(positions, batch.targets, batch.lengths, strict=False):
+        for position, targets, length in zip(
+            positions, batch.targets["y"], batch.lengths, strict=False
+        ):
             assert targets.tolist() == [position] * lengths[position] + [-1] * (
                 len(targets) - length
             )

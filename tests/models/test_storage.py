@@ -8,8 +8,7 @@ import safetensors.numpy
 from semistruct.corpus import synthetic
 from semistruct.corpus.sentence import Sentence, Word
 from semistruct.corpus.text import FileError
-from semistruct.models import storage
-from semistruct.models.tagger import Tagger
+from semistruct.models import load, storage
 
 # Written by format version 1 from synthetic sentences. It must never be regenerated.
 VERSION_1 = Path(__file__).parent / "tagger_v1"
@@ -17,13 +16,13 @@ VERSION_1 = Path(__file__).parent / "tagger_v1"
 
 @pytest.fixture(scope="module")
 def tagger():
-    return Tagger.load(VERSION_1)
+    return load(VERSION_1)
 
 
 def test_a_version_1_model_opens_and_tags_as_it_did(tagger):
     expected = json.loads((VERSION_1 / "expected.json").read_text("utf-8"))
     sentences = [Sentence(tuple(map(Word, text.split()))) for text in expected]
-    found = [" ".join(word.tag for word in s.words) for s in tagger.predict(sentences, shapes=1)]
+    found = [" ".join(word.tag for word in s.words) for s in tagger.predict(sentences)]
     assert found == list(expected.values())
 
 
@@ -36,7 +35,7 @@ def test_saving_round_trips(tagger, tmp_path, name):
         "weights.safetensors",
     ]
     sentences = synthetic.draw(20, seed=1, longest=6)
-    assert Tagger.load(tmp_path / name).predict(sentences, 1) == tagger.predict(sentences, 1)
+    assert load(tmp_path / name).predict(sentences) == tagger.predict(sentences)
 
 
 def test_nothing_is_overwritten_or_lost(tagger, tmp_path):
@@ -48,7 +47,7 @@ def test_nothing_is_overwritten_or_lost(tagger, tmp_path):
     with pytest.raises(FileError, match="now in use, so the model was saved as") as error:
         tagger.save(tmp_path / "out")
     assert (tmp_path / "out" / "model.json").read_text() == "mine"
-    assert Tagger.load(Path(str(error.value).partition("saved as ")[2])).tags == tagger.tags
+    assert load(Path(str(error.value).partition("saved as ")[2]))._settings == tagger._settings
 
 
 def test_a_failed_save_leaves_nothing(tagger, tmp_path, monkeypatch):
@@ -80,4 +79,22 @@ def test_damage_is_named(tmp_path, name, damage, message):
     folder = shutil.copytree(VERSION_1, tmp_path / "model")
     (folder / name).write_bytes(damage((folder / name).read_bytes()))
     with pytest.raises(FileError, match=message):
-        Tagger.load(folder)
+        load(folder)
+
+
+def test_a_changed_weight_is_found(tagger, tmp_path):
+    tagger.save(tmp_path)
+    data = (tmp_path / "weights.safetensors").read_bytes()
+    (tmp_path / "weights.safetensors").write_bytes(data[:-1] + bytes([data[-1] ^ 1]))
+    with pytest.raises(FileError, match="damaged: its checksum"):
+        load(tmp_path)
+
+
+def test_a_run_that_died_while_saving_can_save_again(tagger, tmp_path):
+    for name in storage.CHECKPOINT, "weights.safetensors":
+        (tmp_path / name).write_bytes(b"unfinished")
+    with pytest.raises(FileError, match="run its training again"):
+        load(tmp_path)
+    tagger.save(tmp_path)
+    assert load(tmp_path)._settings == tagger._settings
+    assert not (tmp_path / storage.CHECKPOINT).exists()

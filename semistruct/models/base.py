@@ -1,0 +1,130 @@
+"""What every model does: predict, give its best analyses, and save itself."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+
+from flax import nnx
+
+from semistruct.corpus.sentence import Sentence
+from semistruct.corpus.text import FilePath
+from semistruct.models import storage
+from semistruct.models.training import Progress
+from semistruct.semirings.kbest import KBest
+
+# All that rebuilds a model but its weights, as it is saved in JSON.
+Settings: TypeAlias = dict[str, Any]
+
+
+class Analysis(NamedTuple):
+    """A sentence with one annotation, and the model's probability for all of it.
+
+    `confidences` has the probability of each word's tag, or of its head and relation. For a tree
+    it has `(label, first, last, probability)` for each phrase.
+    """
+
+    sentence: Sentence
+    probability: float
+    confidences: list[Any]
+
+
+class SentenceWarning(UserWarning):
+    """Some sentences could not be used as they are."""
+
+
+def name_of(sentence: Sentence) -> str:
+    """Where a sentence is, and how it starts."""
+    start = repr(" ".join(sentence.forms[:5])[:60] + " ..." * (len(sentence) > 5))
+    return start if sentence.line is None else f"{sentence.path}:{sentence.line} ({start})"
+
+
+def warn(message: str, sentences: Sequence[Sentence], total: int) -> None:
+    """Say how many of the training sentences something applies to, if any."""
+    if sentences:
+        count, first = f"{len(sentences):,} of {total:,} training sentences", name_of(sentences[0])
+        warnings.warn(f"{count} {message}; the first is {first}", SentenceWarning, stacklevel=3)
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """The choices for a training run. `folder` is for its checkpoint."""
+
+    dev: Sequence[Sentence] = ()
+    epochs: int | None = None
+    seed: int = 0
+    report: Callable[[Progress], None] = lambda _: None
+    folder: Path | None = None
+
+
+class Model(ABC):
+    """A trained tagger or parser. It reads only words, and any extra features it learnt from."""
+
+    # The kind of annotation that it adds, and the most words that it takes.
+    _adds: ClassVar[str]
+    _longest: int
+    _network: nnx.Module
+
+    def __init__(self, settings: Settings, seed: int = 0) -> None:
+        self._settings = settings
+
+    def predict(self, sentences: Iterable[Sentence | Sequence[str]]) -> list[Sentence]:
+        """Each sentence, or list of words, with its best analysis.
+
+        One that is too long comes back without, and is named in a warning.
+        """
+        return self._where_possible(sentences, self._predict, self._unanalysed)
+
+    def analyse(
+        self, sentences: Iterable[Sentence | Sequence[str]], k: int = 1
+    ) -> list[list[Analysis]]:
+        """Up to `k` analyses of each sentence, best first, with their confidences."""
+        k = KBest(k).k
+        return self._where_possible(sentences, lambda some: self._analyse(some, k), lambda _: [])
+
+    def save(self, folder: FilePath) -> None:
+        """Write the model to a new or empty folder."""
+        storage.save(Path(folder), self._settings, self._network)
+
+    def __repr__(self) -> str:
+        return f"<{self._settings['task']} model: {self._settings['model']}>"
+
+    @classmethod
+    @abstractmethod
+    def _for_corpus(cls, settings: Settings, sentences: Sequence[Sentence], seed: int) -> Self:
+        """A model for these sentences. `settings` has its "task" and its "model"."""
+
+    def _fit(self, sentences: Sequence[Sentence], fitting: Fitting) -> None:  # noqa: B027
+        """Train, unless counting was enough."""
+
+    @abstractmethod
+    def _predict(self, sentences: list[Sentence]) -> list[Sentence]:
+        """`predict`, for sentences within the limit."""
+
+    @abstractmethod
+    def _analyse(self, sentences: list[Sentence], k: int) -> list[list[Analysis]]:
+        """`analyse`, for sentences within the limit."""
+
+    @abstractmethod
+    def _unanalysed(self, sentence: Sentence) -> Sentence:
+        """The sentence with none of the annotation that the model adds."""
+
+    @abstractmethod
+    def _score(self, gold: Sequence[Sentence]) -> tuple[str, float]:
+        """The name and value of the model's main measure on these sentences."""
+
+    def _where_possible(
+        self, given: Iterable[Any], process: Callable[[list[Sentence]], list], otherwise: Callable
+    ) -> list:
+        sentences = [s if isinstance(s, Sentence) else Sentence.from_forms(s) for s in given]
+        for sentence in sentences:
+            if len(sentence) > self._longest:
+                excess = f"has {len(sentence):,} words, over the limit of {self._longest:,}"
+                message = f"{name_of(sentence)} {excess}, and is left unanalysed"
+                warnings.warn(message, SentenceWarning, stacklevel=3)
+        results = iter(process([s for s in sentences if 0 < len(s) <= self._longest]))
+        return [next(results) if 0 < len(s) <= self._longest else otherwise(s) for s in sentences]

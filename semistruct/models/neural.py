@@ -1,0 +1,212 @@
+"""What the models that run a network over batches share."""
+
+import hashlib
+import json
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float, Int
+
+from semistruct import __version__
+from semistruct.corpus.sentence import Sentence
+from semistruct.corpus.text import FileError
+from semistruct.distributions.base import Distribution
+from semistruct.models import training
+from semistruct.models.base import Analysis, Fitting, Model, Settings, name_of, warn
+from semistruct.models.buckets import Batch, Buckets, Example
+from semistruct.models.checkpoints import Checkpoint
+from semistruct.models.encoder import Encoder, EncoderConfig
+from semistruct.models.features import Vocabulary
+
+# A shape is worth compiling for this many words of training text.
+_WORDS_A_SHAPE = 8000
+_MOST_DEV_SENTENCES = 1100
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a model trains: for as many epochs, within `epochs`, as make about `updates` steps."""
+
+    encoder: EncoderConfig
+    learning_rate: float
+    updates: int
+    epochs: tuple[int, int]
+    lengths: tuple[int, int]
+    batch_words: int = 512
+    shapes: int = 5
+
+
+class Output(NamedTuple):
+    """A distribution over each sentence's structures, and any tags that go with all of them."""
+
+    dist: Distribution
+    tags: Int[Array, "batch n"] | None = None
+
+
+class Network(training.Trainable):
+    """A network from word features to structures."""
+
+    def __call__(self, batch: Batch) -> Output:
+        """The distribution for a batch. A network that has none overrides `best`."""
+        raise NotImplementedError
+
+    def best(self, batch: Batch) -> tuple[Array, Array | None]:
+        """Each sentence's best structure, and its tags."""
+        dist, tags = self(batch)
+        return dist.argmax(), tags
+
+    def ranked(self, batch: Batch, k: int) -> tuple[Array, Array, Array, Array | None]:
+        """`[batch, k]` structures, their probabilities and confidences; then the tags."""
+        dist, tags = self(batch)
+        structures = dist.top_k(k)[0] if k > 1 else dist.argmax()[None]
+        confidences = jax.vmap(partial(self.confidences, dist.marginals()))(structures)
+        results = structures, jnp.exp(dist.log_prob(structures)), confidences
+        return *(result.swapaxes(0, 1) for result in results), tags  # type: ignore[return-value]
+
+    def confidences(self, marginals: Array, structures: Array) -> Array:
+        """The marginal of what each slot holds."""
+        return jnp.take_along_axis(marginals, structures[..., None], -1)[..., 0]
+
+
+class TagHead(nnx.Module):
+    """Tags from word vectors. A parser that also learns them parses better."""
+
+    def __init__(self, inputs: int, tags: int, rngs: nnx.Rngs) -> None:
+        self.out = nnx.Linear(inputs, max(tags, 1), rngs=rngs)
+
+    def __call__(self, hidden: Float[Array, "batch n size"]) -> Int[Array, "batch n"]:
+        """The best tags."""
+        return self.out(hidden).argmax(-1)
+
+    def log_likelihood(self, hidden: Float[Array, "batch n size"], batch: Batch) -> Array:
+        """Of the tags that are known."""
+        tags = batch.targets["tags"]
+        log_probs = jnp.take_along_axis(nnx.log_softmax(self.out(hidden)), tags[..., None], -1)
+        return log_probs[..., 0].sum(-1, where=tags >= 0)
+
+
+def numbered(names: Sequence[str], values: Sequence[str | None]) -> Int[np.ndarray, " n"]:
+    """The position of each value among `names`, or -1."""
+    numbers: dict[str | None, int] = {name: number for number, name in enumerate(names)}
+    return np.array([numbers.get(value, -1) for value in values], np.int32)
+
+
+class NeuralModel(Model):
+    """A model whose settings have a "vocabulary" and an "encoder"."""
+
+    _recipe: Recipe
+    _network: Network
+
+    def __init__(self, settings: Settings, seed: int = 0) -> None:
+        super().__init__(settings)
+        self._vocabulary = Vocabulary(settings["vocabulary"])
+        self._network = self._build(nnx.Rngs(seed))
+
+    @classmethod
+    def _shared_settings(cls, sentences: Sequence[Sentence], extras: bool = False) -> Settings:
+        return {
+            "encoder": asdict(cls._recipe.encoder),
+            "tags": sorted({tag for s in sentences for tag in s.tags if tag is not None}),
+            "vocabulary": Vocabulary.of(sentences, extras).known,
+        }
+
+    @abstractmethod
+    def _build(self, rngs: nnx.Rngs) -> Network:
+        """The network that the settings describe."""
+
+    @abstractmethod
+    def _targets(self, sentences: Sequence[Sentence]) -> list[dict[str, np.ndarray]]:
+        """What the network learns from each sentence."""
+
+    @abstractmethod
+    def _annotated(self, sentence: Sentence, structure: np.ndarray, tags: Any) -> Sentence:
+        """The sentence with what the network found, which still has its padding."""
+
+    def _confidences(self, sentence: Sentence, structure: np.ndarray, found: np.ndarray) -> list:
+        return found[: len(sentence)].tolist()
+
+    def _encoder(self, rngs: nnx.Rngs) -> Encoder:
+        return Encoder(self._vocabulary, EncoderConfig(**self._settings["encoder"]), rngs)
+
+    def _features(self, sentence: Sentence) -> Int[np.ndarray, "n features"]:
+        return self._vocabulary.encode(sentence)
+
+    def _dev_score(self, dev: Sequence[Sentence]) -> float:
+        return self._score(dev)[1]
+
+    def _fit(self, sentences: Sequence[Sentence], fitting: Fitting) -> None:
+        recipe, (shortest, longest) = self._recipe, self._recipe.lengths
+        usable = [s for s in sentences if shortest <= len(s) <= longest]
+        lengths = f"{shortest} to {longest:,} words"
+        if not usable:
+            raise FileError(sentences[0].path, None, f"training needs sentences of {lengths}")
+        others = [s for s in sentences if not shortest <= len(s) <= longest]
+        warn(f"are left out, as they do not have {lengths}", others, len(sentences))
+        pairs = zip(usable, self._targets(usable), strict=True)
+        examples = [Example(self._features(s), targets, name_of(s)) for s, targets in pairs]
+        shapes = min(sum(map(len, usable)) // _WORDS_A_SHAPE + 1, recipe.shapes)
+        buckets = Buckets.for_training(examples, recipe.batch_words, shapes)
+        epochs = fitting.epochs or int(np.clip(recipe.updates // len(buckets), *recipe.epochs))
+        dev = [sentence for sentence in fitting.dev if len(sentence) <= self._longest]
+        dev = dev[:: len(dev) // _MOST_DEV_SENTENCES + 1]
+        run = _digest(examples, [self._settings, epochs, fitting.seed, [s.forms for s in dev]])
+        training.train(
+            self._network,
+            buckets,
+            epochs=epochs,
+            learning_rate=recipe.learning_rate,
+            seed=fitting.seed,
+            dev_score=partial(self._dev_score, dev) if dev else None,
+            report=fitting.report,
+            checkpoint=None if fitting.folder is None else Checkpoint(fitting.folder, run),
+        )
+
+    def _predict(self, sentences: list[Sentence]) -> list[Sentence]:
+        found = zip(sentences, self._run("best", sentences), strict=True)
+        return [self._annotated(sentence, *result) for sentence, result in found]
+
+    def _analyse(self, sentences: list[Sentence], k: int) -> list[list[Analysis]]:
+        def analyses(sentence: Sentence, result: Any) -> list[Analysis]:
+            distinct: dict[Sentence, Analysis] = {}
+            for structure, probability, found in zip(*result[:3], strict=True):
+                if np.any(structure >= 0):
+                    annotated = self._annotated(sentence, structure, result[3])
+                    confidences = self._confidences(sentence, structure, found)
+                    distinct.setdefault(
+                        annotated, Analysis(annotated, float(probability), confidences)
+                    )
+            return list(distinct.values())
+
+        return list(map(analyses, sentences, self._run("ranked", sentences, k)))
+
+    def _run(self, method: str, sentences: Sequence[Sentence], *options: Any) -> list[Any]:
+        """Each sentence's row of what one of the network's methods gives."""
+        graph, weights = nnx.split(self._network)
+        results: list[Any] = [None] * len(sentences)
+        buckets = Buckets.for_prediction([Example(self._features(s)) for s in sentences])
+        for positions, batch in buckets.batches():
+            leaves, structure = jax.tree.flatten(_apply(method, options, graph, weights, batch))
+            for position, *row in zip(positions, *jax.device_get(leaves), strict=False):
+                results[position] = jax.tree.unflatten(structure, row)
+        return results
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _apply(method: str, options: tuple, graph: Any, weights: Any, batch: Batch) -> Any:
+    function: Callable[..., Any] = getattr(nnx.merge(graph, weights), method)
+    return function(batch, *options)
+
+
+def _digest(examples: Sequence[Example], settings: Any) -> str:
+    digest = hashlib.sha256(json.dumps([__version__, settings]).encode())
+    for example in examples:
+        for array in example.features, *example.targets.values():
+            digest.update(array.tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,178 @@
+"""Layers for dependency and constituency trees.
+
+In both, a part's labels are a softmax. So a gold tree's probability needs the labels of its own
+parts alone, which `log_prob` makes use of.
+"""
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from semistruct.distributions import checks
+from semistruct.distributions.dependency import DependencyCRF
+from semistruct.distributions.labelled_dependency import LabelledDependencyCRF
+from semistruct.distributions.tree import TreeCRF
+from semistruct.nn.inputs import Hidden, Lengths, words_only
+
+Vectors = Float[Array, "*batch n features"]
+_SIBLING_RANK = 32
+
+
+class _Biaffine(nnx.Module):
+    """One score for each pair of positions (Dozat and Manning, 2017)."""
+
+    def __init__(self, inputs: int, size: int, rngs: nnx.Rngs) -> None:
+        self.first = nnx.Linear(inputs, size, rngs=rngs)
+        self.second = nnx.Linear(inputs, size, rngs=rngs)
+        self.match = nnx.Linear(size, size + 1, kernel_init=nnx.initializers.zeros, rngs=rngs)
+
+    def __call__(self, firsts: Vectors, seconds: Vectors) -> Float[Array, "*batch n n"]:
+        keys = nnx.leaky_relu(self.first(firsts), 0.1)
+        # Scaled as in attention, so that one learning rate suits all the weights.
+        queries = self.match(nnx.leaky_relu(self.second(seconds), 0.1)) / keys.shape[-1] ** 0.25
+        return keys @ queries[..., 1:].mT + queries[..., None, :, 0]
+
+
+class _PairLabels(nnx.Module):
+    """The log-probabilities of a pair's labels, by a biaffine form of low rank."""
+
+    def __init__(self, inputs: int, size: int, labels: int, rngs: nnx.Rngs) -> None:
+        self.first = nnx.Linear(inputs, size, rngs=rngs)
+        self.second = nnx.Linear(inputs, size, rngs=rngs)
+        self.out = nnx.Linear(size, labels, rngs=rngs)
+
+    def __call__(self, firsts: Vectors, seconds: Vectors) -> Float[Array, "*batch n n labels"]:
+        return self._of(self.first(firsts)[..., None, :], self.second(seconds)[..., None, :, :])
+
+    def total(self, firsts: Vectors, seconds: Vectors, parts: Int[Array, "3 *batch m"]) -> Array:
+        """The sum over `(first, second, label)` triples. A negative label counts for nothing."""
+        first, second, label = jnp.maximum(parts, 0)[..., None]
+        pairs = (self.first(firsts), first), (self.second(seconds), second)
+        log_probs = self._of(*(jnp.take_along_axis(*pair, -2, mode="clip") for pair in pairs))
+        picked = jnp.take_along_axis(log_probs, label, -1, mode="fill", fill_value=-jnp.inf)
+        return picked[..., 0].sum(-1, where=parts[2] >= 0)
+
+    def _of(self, firsts: Array, seconds: Array) -> Array:
+        return nnx.log_softmax(self.out((1 + firsts) * (1 + seconds) - 1))
+
+
+class BiaffineCRF(nnx.Module):
+    """A CRF over dependency trees, with a learnt vector for the root.
+
+    Args:
+        in_features: The size of a word vector.
+        num_labels: The number of relations. Without it, arcs are unlabelled.
+        hidden_features: The size of a word's vector as a head or a dependent.
+        projective: Whether arcs may not cross.
+        single_root: Whether the root has exactly one dependent.
+        siblings: Whether to score adjacent siblings too, which needs projective trees.
+        rngs: For the initial weights.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        num_labels: int | None = None,
+        *,
+        hidden_features: int = 192,
+        projective: bool = True,
+        single_root: bool = True,
+        siblings: bool = False,
+        rngs: nnx.Rngs,
+    ) -> None:
+        if siblings and not projective:
+            raise ValueError("siblings=True needs projective=True")
+        self.projective, self.single_root = projective, single_root
+        self.root = nnx.Param(0.1 * rngs.params.normal((in_features,)))
+        self.arcs = _Biaffine(in_features, hidden_features, rngs)
+        size = -(-hidden_features // 2)
+        self.labels = _PairLabels(in_features, size, num_labels, rngs) if num_labels else None
+        self.siblings = nnx.Linear(in_features, 3 * _SIBLING_RANK, rngs=rngs) if siblings else None
+
+    def __call__(self, hidden: Hidden, *, lengths: Lengths = None) -> DependencyCRF:
+        """The distribution over trees: a `LabelledDependencyCRF` if there are labels."""
+        nodes = self._nodes(hidden, lengths)
+        arcs, options = self.arcs(nodes, nodes), self._options(nodes, lengths)
+        if self.labels is None:
+            return DependencyCRF(arcs, **options)
+        return LabelledDependencyCRF(arcs[..., None] + self.labels(nodes, nodes), **options)
+
+    def log_prob(
+        self, hidden: Hidden, tree: Int[ArrayLike, "..."], *, lengths: Lengths = None
+    ) -> Float[Array, "*batch"]:
+        """`self(hidden).log_prob(tree)`, without scoring the labels of every arc."""
+        if self.labels is None:
+            return self(hidden, lengths=lengths).log_prob(tree)
+        nodes, gold = self._nodes(hidden, lengths), jnp.asarray(checks.as_integers("tree", tree))
+        checks.check_shape("tree", gold.shape, ["n", "2"], {"n": nodes.shape[-2] - 1})
+        dist = DependencyCRF(self.arcs(nodes, nodes), **self._options(nodes, lengths))
+        is_word = dist.to_parts(heads := gold[..., 0]).any(-2)[..., 1:]
+        words = jnp.broadcast_to(jnp.arange(1, nodes.shape[-2]), heads.shape)
+        labels = jnp.where(is_word, jnp.where(gold[..., 1] < 0, 2**30, gold[..., 1]), -1)
+        return dist.log_prob(heads) + self.labels.total(
+            nodes, nodes, jnp.stack([heads, words, labels])
+        )
+
+    def _nodes(self, hidden: Hidden, lengths: Lengths) -> Float[Array, "*batch n+1 features"]:
+        words = words_only(hidden, self.root.shape[0], lengths)
+        root = jnp.broadcast_to(self.root[...], (*words.shape[:-2], 1, words.shape[-1]))
+        return jnp.concatenate([root, words], -2)
+
+    def _options(self, nodes: Vectors, lengths: Lengths) -> dict:
+        options = {
+            "lengths": lengths,
+            "projective": self.projective,
+            "single_root": self.single_root,
+        }
+        if self.siblings is None:
+            return options
+        roles = jnp.split(self.siblings(nodes), 3, -1)
+        return options | {
+            "siblings": jnp.einsum("...hr,...dr,...sr->...hds", *roles) / _SIBLING_RANK
+        }
+
+
+class SpanCRF(nnx.Module):
+    """A CRF over binary trees. A span is scored from the words on both sides of its two ends.
+
+    Args:
+        in_features: The size of a word vector.
+        num_labels: The number of labels.
+        hidden_features: The size of the vector for each end.
+        rngs: For the initial weights.
+    """
+
+    def __init__(
+        self, in_features: int, num_labels: int = 1, *, hidden_features: int = 128, rngs: nnx.Rngs
+    ) -> None:
+        self.in_features = in_features
+        self.brackets = _Biaffine(2 * in_features, hidden_features, rngs)
+        self.labels = _PairLabels(2 * in_features, hidden_features, num_labels, rngs)
+
+    def __call__(self, hidden: Hidden, *, lengths: Lengths = None) -> TreeCRF:
+        """The distribution over trees."""
+        ends = self._ends(hidden, lengths)
+        return TreeCRF(self.brackets(*ends)[..., None] + self.labels(*ends), lengths=lengths)
+
+    def log_prob(
+        self, hidden: Hidden, labels: Int[ArrayLike, "*batch n n"], *, lengths: Lengths = None
+    ) -> Float[Array, "*batch"]:
+        """`self(hidden).log_prob(labels)`, without scoring the labels of every span."""
+        ends, gold = self._ends(hidden, lengths), jnp.asarray(checks.as_integers("labels", labels))
+        dist, size = TreeCRF(self.brackets(*ends)[..., None], lengths=lengths), gold.shape[-1]
+        brackets = jnp.minimum(gold, 0)
+        flat = jax.lax.collapse(jnp.where(dist.to_parts(brackets)[..., 0], gold, -1), -2)
+        # The slots that the running count of spans reaches 1, 2, ... at.
+        counts = jnp.cumsum(flat >= 0, -1)[..., None, :]
+        slots = jnp.sum(counts <= jnp.arange(2 * size - 1)[:, None], -1)
+        found = jnp.take_along_axis(flat, slots, -1, mode="fill", fill_value=-1)
+        return dist.log_prob(brackets) + self.labels.total(
+            *ends, jnp.stack([*divmod(slots, size), found])
+        )
+
+    def _ends(self, hidden: Hidden, lengths: Lengths) -> tuple[Vectors, Vectors]:
+        words = words_only(hidden, self.in_features, lengths)
+        padded = jnp.pad(words, [(0, 0)] * (words.ndim - 2) + [(1, 1), (0, 0)])
+        gaps = jnp.concatenate([padded[..., :-1, :], padded[..., 1:, :]], -1)
+        return gaps[..., :-1, :], gaps[..., 1:, :]
