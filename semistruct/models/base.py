@@ -86,6 +86,11 @@ class Model(ABC):
         k = KBest(k).k
         return self._where_possible(sentences, lambda some: self._analyse(some, k), lambda _: [])
 
+    def evaluate(self, gold: Iterable[Sentence]) -> dict[str, float]:
+        """Its main measure on these sentences: "upos", "f1", "las", "uas" or "perplexity"."""
+        name, value = self._score(list(gold))
+        return {name.lower(): value}
+
     def save(self, folder: FilePath) -> None:
         """Write the model to a new or empty folder."""
         storage.save(Path(folder), self._settings, self._network)

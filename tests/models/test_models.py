@@ -10,6 +10,8 @@ from semistruct.corpus import FileError, Sentence
 from semistruct.models import tasks
 from semistruct.models.encoder import EncoderConfig
 
+# Of `log_prob`: about 1e-7 times log Z.
+ROUNDING = 1e-5
 PARSED = [
     Sentence.from_forms(text.split()).annotated("head", heads).annotated("relation", list(names))
     for text, heads, names in [
@@ -39,7 +41,7 @@ def trained(monkeypatch, tmp_path):
     def trained(task, model, sentences, epochs=80):
         kind, _ = tasks._class_of(task, model)
         if recipe := getattr(kind, "_recipe", None):
-            encoder = EncoderConfig(16, 16, min(recipe.encoder.layers, 1), 0, 0, 0)
+            encoder = EncoderConfig(16, 16, min(recipe.encoder.layers, 1), 0.0, 0.0, 0.0)
             monkeypatch.setattr(
                 kind, "_recipe", replace(recipe, encoder=encoder, learning_rate=0.03)
             )
@@ -59,7 +61,7 @@ def test_taggers_learn_from_extra_features_and_keep_to_the_scheme(trained, name)
     assert model.predict(s.annotated("tag", ["O"] * 4) for s in ROLES) == ROLES
     (analyses,) = model.analyse(ROLES[:1], k=20)
     assert sum(analysis.probability for analysis in analyses) == pytest.approx(1, abs=1e-3)
-    assert analyses[0].probability <= min(analyses[0].confidences) + 1e-6
+    assert analyses[0].probability <= min(analyses[0].confidences) + ROUNDING
     for tags in (analysis.sentence.tags for analysis in analyses):
         assert ss.corpus.spans_to_tags(ss.corpus.tags_to_spans(tags), 4, "IOBES") == tags
     with pytest.raises(FileError, match="needs 1 extra features a word, but 'Ann' has 0"):
@@ -91,7 +93,7 @@ def test_dependency_parsers_count_and_handle_crossing_arcs(trained, name):
     else:
         ((best,),) = model.analyse(PARSED[1:2])
         assert best.sentence == PARSED[1]
-        assert 0.9 < best.probability <= min(best.confidences) + 1e-6
+        assert 0.9 < best.probability <= min(best.confidences) + ROUNDING
 
 
 @pytest.mark.parametrize("name", ["span-crf", "pcfg"])
@@ -104,7 +106,7 @@ def test_constituency_parsers_give_trees_in_the_treebanks_shape(trained, name):
     ]
     ((best,),) = model.analyse([["go", "home"]])
     assert {c[:3] for c in best.confidences} == {("S", 0, 1), ("VP", 0, 1), ("NP", 1, 1)}
-    assert 0.9 < best.probability <= min(c[3] for c in best.confidences) + 1e-6
+    assert 0.9 < best.probability <= min(c[3] for c in best.confidences) + ROUNDING
 
 
 @pytest.mark.exhaustive
