@@ -32,7 +32,11 @@ def induction(model: Path, test: Path) -> None:
     loaded, rng = models.load(model), random.Random(0)
     gold = [sentence for sentence in ss.corpus.read(test) if 2 <= len(sentence) <= 24]
     print(f"{len(gold)} sentences: {loaded.evaluate(gold)}")
-    splits = {"random": lambda n: rng.randrange(1, n), "left": lambda n: n - 1, "right": lambda n: 1}
+    splits = {
+        "random": lambda n: rng.randrange(1, n),
+        "left": lambda n: n - 1,
+        "right": lambda n: 1,
+    }
     trees = {name: [binary_tree(s.forms, split) for s in gold] for name, split in splits.items()}
     trees["induced"] = [sentence.tree for sentence in loaded.predict(gold)]
     for name, found in trees.items():

@@ -1,5 +1,8 @@
 """Structured distributions in JAX, on dynamic programs that are generic in their semiring."""
 
+import importlib
+from types import ModuleType
+
 from semistruct import corpus, metrics
 from semistruct.corpus.tree import Tree
 from semistruct.distributions.alignment import AlignmentCRF
@@ -84,3 +87,10 @@ __all__ = [
     "straight_through_argmax",
     "straight_through_sample",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """These subpackages load on first use, since two of them need Flax."""
+    if name in ("models", "nn", "transitions"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

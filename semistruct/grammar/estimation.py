@@ -30,13 +30,17 @@ class Annotation(NamedTuple):
         tree = tree if self.horizontal is None else unbinarise(tree)
         if not self.parents:
             return tree
-        return tree.fold(lambda node, children: Tree(self.label(node.label) or "", children))
+        return tree.fold(lambda node, children: Tree(_without_parent(node.label), children))
 
     def label(self, symbol: str) -> str | None:
         """The label that a symbol has in a treebank's tree, if it stands there at all."""
         if self.horizontal is not None and symbol.startswith(ADDED) and symbol != ADDED:
             return None
-        return (symbol.rpartition(_PARENT)[0] or symbol) if self.parents else symbol
+        return _without_parent(symbol) if self.parents else symbol
+
+
+def _without_parent(symbol: str) -> str:
+    return symbol.rpartition(_PARENT)[0] or symbol
 
 
 def _with_parents(tree: Tree) -> Tree:

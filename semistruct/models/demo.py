@@ -9,9 +9,9 @@ from semistruct.corpus import arcs, files, synthetic
 from semistruct.corpus.sentence import Sentence, require
 from semistruct.corpus.text import FileError
 from semistruct.models.base import Fitting, Settings
-from semistruct.models.constituency import InducedParser
-from semistruct.models.dependency import GraphParser
 from semistruct.models.encoder import EncoderConfig
+from semistruct.models.graph_parser import GraphParser
+from semistruct.models.induction import InducedParser
 from semistruct.models.neural import NeuralModel, Recipe
 from semistruct.models.tagger import Tagger
 from semistruct.models.training import Progress

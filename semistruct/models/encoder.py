@@ -9,7 +9,7 @@ from flax import nnx
 from jaxtyping import Array, Bool, Float, Int
 
 from semistruct.models.buckets import Batch
-from semistruct.models.features import Vocabulary
+from semistruct.models.features import SHAPE, Vocabulary
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class EncoderConfig:
     dropout: float = 0.3
     word_dropout: float = 0.2
     feature_dropout: float = 0.05
+    # How often a word is hidden but for its shape, so that its context must do.
+    spelling_dropout: float = 0.0
 
 
 class BiLSTM(nnx.Module):
@@ -106,6 +108,9 @@ class Encoder(nnx.Module):
             rates = jnp.full(len(self.unknown), self.config.feature_dropout)
             rates = rates.at[0].set(self.config.word_dropout).at[len(rates) - self.extras :].set(0)
             hidden = noise.bernoulli(rates, features.shape)
+            if self.config.spelling_dropout:
+                is_blank = noise.bernoulli(self.config.spelling_dropout, features.shape[:2])
+                hidden |= is_blank[..., None] & (rates > 0) & (jnp.arange(len(rates)) != SHAPE)
             features = jnp.where(hidden, jnp.array(self.unknown), features)
 
         def dropout(vectors: Array) -> Array:

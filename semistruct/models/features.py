@@ -17,6 +17,8 @@ from jaxtyping import Int
 from semistruct.corpus.sentence import Sentence
 from semistruct.corpus.text import FileError
 
+# The position of the feature that is a word's shape.
+SHAPE = 1
 _PREFIXES = (1, 2, 3)
 _SUFFIXES = (1, 2, 3, 4)
 # Rarer values stay unknown, which teaches the model what to do with a new one.

@@ -1,21 +1,17 @@
-"""Taggers: an encoder under a CRF, an MEMM or independent choices; and a counted HMM."""
+"""Neural taggers: an encoder under a CRF, an MEMM or independent choices."""
 
-from collections import Counter
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from semistruct.corpus import schemes
 from semistruct.corpus.sentence import LONGEST_SENTENCE, Sentence, require
-from semistruct.distributions.hmm import HMM
 from semistruct.distributions.linear_chain import LinearChainCRF
-from semistruct.distributions.model import forbid
-from semistruct.grammar import unknown_words
-from semistruct.learning.categorical_hmm import CategoricalHMM
 from semistruct.metrics.scores import accuracy, span_f1
 from semistruct.models.base import Fitting, Settings, warn
 from semistruct.models.buckets import Batch
@@ -23,8 +19,10 @@ from semistruct.models.encoder import Encoder, EncoderConfig
 from semistruct.models.neural import Network, NeuralModel, Output, Recipe, numbered
 from semistruct.nn.sequences import ChainCRF
 
-# Spans that training never showed are easily missed, so a handicap on `O` is tuned on dev.
-_EPOCH_HANDICAPS, _FINAL_HANDICAPS = (0, 3), (0, 1, 2, 3, 4, 5, 6)
+# Names are mostly new at test time, so a tagger of spans must lean less on their spelling.
+_SPAN_ENCODER = EncoderConfig(word_dropout=0.4, feature_dropout=0.15, spelling_dropout=0.2)
+# It still misses many. So a bonus for opening a span is tuned on dev, coarsely at each epoch.
+_EPOCH_BONUSES, _FINAL_BONUSES = (0.5, 2), np.arange(0, 5.5, 0.5).tolist()
 
 
 class ChainNetwork(Network):
@@ -40,14 +38,9 @@ class ChainNetwork(Network):
             return Output(crf)
         if self.kind == "independent":
             # Nothing is learnt of neighbours, but a scheme's rules still hold.
-            rules = {
-                n: forbid(jnp.zeros(s.shape), s > -jnp.inf) for n, s in self.layer._moves().items()
-            }
-            return Output(
-                LinearChainCRF(
-                    crf.emissions, **(rules if self.layer.scheme else {}), lengths=crf.lengths
-                )
-            )
+            moves = self.layer._moves() if self.layer.scheme else {}
+            rules = {name: jnp.where(s == -jnp.inf, s, 0) for name, s in moves.items()}
+            return Output(LinearChainCRF(crf.emissions, **rules, lengths=crf.lengths))
         is_last = jnp.arange(crf.emissions.shape[1]) == batch.lengths[:, None] - 1
         emissions = crf.emissions + jnp.where(is_last[..., None], self.layer._moves()["end"], 0)
         moves = {"transitions": crf.transitions, "start": crf.start}
@@ -72,6 +65,7 @@ class Tagger(NeuralModel):
         if schemes.are_span_tags(shared["tags"]):
             shared["scheme"] = scheme = schemes.scheme_of([s.tags for s in sentences])
             repaired = {tag for s in sentences for tag in _well_formed(s.tags, scheme)}
+            shared["encoder"] = asdict(_SPAN_ENCODER)
             shared["tags"] = sorted(repaired | {schemes.OUTSIDE})
         return cls(shared | settings, seed)
 
@@ -104,21 +98,22 @@ class Tagger(NeuralModel):
     def _dev_score(self, dev: Sequence[Sentence]) -> float:
         if "scheme" not in self._settings:
             return super()._dev_score(dev)
-        return max(self._score_with(handicap, dev) for handicap in _EPOCH_HANDICAPS)
+        return max(self._score_with(bonus, dev) for bonus in _EPOCH_BONUSES)
 
     def _fit(self, sentences: Sequence[Sentence], fitting: Fitting) -> None:
         require(fitting.dev, "tag", "tag")
         super()._fit(sentences, fitting)
         if fitting.dev and "scheme" in self._settings:
-            self._handicap(max(_FINAL_HANDICAPS, key=lambda h: self._score_with(h, fitting.dev)))
+            self._favour_spans(max(_FINAL_BONUSES, key=lambda b: self._score_with(b, fitting.dev)))
 
-    def _handicap(self, amount: float) -> None:
-        bias = self._network.layer.emit.bias
-        bias[...] = bias[...].at[self._settings["tags"].index(schemes.OUTSIDE)].add(-amount)
+    def _favour_spans(self, bonus: float) -> None:
+        tags, bias = self._settings["tags"], self._network.layer.emit.bias
+        may_start = schemes.allowed_transitions(tags, self._settings["scheme"]).start
+        bias[...] = bias[...] + bonus * (may_start & (np.array(tags) != schemes.OUTSIDE))
 
-    def _score_with(self, handicap: float, dev: Sequence[Sentence]) -> float:
+    def _score_with(self, bonus: float, dev: Sequence[Sentence]) -> float:
         before = self._network.layer.emit.bias[...]
-        self._handicap(handicap)
+        self._favour_spans(bonus)
         score = self._score(dev)[1]
         self._network.layer.emit.bias[...] = before
         return score
@@ -133,57 +128,3 @@ def _well_formed(tags: list[str], scheme: str | None) -> list[str]:
         old if old[0] + new[0] in ("LE", "US") else new
         for old, new in zip(tags, written, strict=True)
     ]
-
-
-class HmmNetwork(Network):
-    """The log-probabilities of an HMM."""
-
-    def __init__(self, states: int, symbols: int) -> None:
-        self.initial, self.end = nnx.Param(jnp.zeros(states)), nnx.Param(jnp.zeros(states))
-        self.transitions = nnx.Param(jnp.zeros((states, states)))
-        self.emissions = nnx.Param(jnp.zeros((symbols, states)))
-
-    def __call__(self, batch: Batch) -> Output:
-        """See `Network.__call__`."""
-        moves, emissions = (self.initial[...], self.transitions[...]), self.emissions[...]
-        observed = emissions[batch.features[..., 0]]
-        return Output(HMM(*moves, observed, end=self.end[...], lengths=batch.lengths))
-
-    def log_likelihood(self, batch: Batch, noise: nnx.Rngs | None = None) -> Float[Array, " batch"]:
-        """Of the words and their tags together."""
-        return self(batch).dist.score(batch.targets["tags"])
-
-
-class HmmTagger(Tagger):
-    """A first-order HMM from smoothed counts. Words seen once train the unknown-word classes."""
-
-    @classmethod
-    def _for_corpus(cls, settings: Settings, sentences: Sequence[Sentence], seed: int) -> Self:
-        counts = Counter(form for sentence in sentences for form in sentence.forms)
-        classes = unknown_words.useful_classes(word for word in counts if counts[word] == 1)
-        symbols = sorted(classes | {word for word in counts if counts[word] > 1})
-        return super()._for_corpus(settings | {"symbols": symbols}, sentences, seed)
-
-    def _build(self, rngs: nnx.Rngs) -> Network:
-        self._symbols = {symbol: i for i, symbol in enumerate(self._settings["symbols"])}
-        return HmmNetwork(len(self._settings["tags"]), len(self._symbols))
-
-    def _features(self, sentence: Sentence) -> Int[np.ndarray, "n 1"]:
-        names = (unknown_words.terminal_for(form, self._symbols) for form in sentence.forms)
-        return np.array([[self._symbols[str(name)]] for name in names], np.int32)
-
-    def _fit(self, sentences: Sequence[Sentence], fitting: Fitting) -> None:
-        tags, scheme = self._settings["tags"], self._settings.get("scheme")
-        states, symbols = np.full((2, len(sentences), max(map(len, sentences))), -1, np.int32)
-        for row, (sentence, targets) in enumerate(
-            zip(sentences, self._targets(sentences), strict=True)
-        ):
-            states[row, : len(sentence)] = targets["tags"]
-            symbols[row, : len(sentence)] = self._features(sentence)[:, 0]
-        hmm = CategoricalHMM.from_counts(
-            states, symbols, num_states=len(tags), num_symbols=len(self._symbols), smoothing=0.01
-        )
-        allowed: Any = schemes.allowed_transitions(tags, scheme) if scheme else [True] * 3
-        for name, mask in zip(("transitions", "initial", "end"), allowed, strict=True):
-            getattr(self._network, name)[...] = forbid(getattr(hmm, name), mask)
-        self._network.emissions[...] = hmm.emissions.T

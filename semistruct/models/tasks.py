@@ -10,11 +10,14 @@ from semistruct.corpus.sentence import Sentence
 from semistruct.corpus.text import FilePath
 from semistruct.models import storage
 from semistruct.models.base import Fitting, Model
-from semistruct.models.constituency import InducedParser, SpanParser, TreebankParser
-from semistruct.models.dependency import GraphParser
-from semistruct.models.tagger import HmmTagger, Tagger
+from semistruct.models.graph_parser import GraphParser
+from semistruct.models.hmm_tagger import HmmTagger
+from semistruct.models.induction import InducedParser
+from semistruct.models.span_parser import SpanParser
+from semistruct.models.tagger import Tagger
 from semistruct.models.training import Progress
 from semistruct.models.transition_parser import SYSTEMS, TransitionParser
+from semistruct.models.treebank_parser import TreebankParser
 
 _CLASSES: dict[str, dict[str, type[Model]]] = {
     "tagger": {"crf": Tagger, "memm": Tagger, "independent": Tagger, "hmm": HmmTagger},
