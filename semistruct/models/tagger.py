@@ -36,14 +36,15 @@ class ChainNetwork(Network):
         crf = self.layer(self.encoder(batch, noise), lengths=batch.lengths)
         if self.kind == "crf":
             return Output(crf)
+        moves = self.layer._moves()
         if self.kind == "independent":
             # Nothing is learnt of neighbours, but a scheme's rules still hold.
-            moves = self.layer._moves() if self.layer.scheme else {}
-            rules = {name: jnp.where(s == -jnp.inf, s, 0) for name, s in moves.items()}
+            rules = {
+                n: jnp.where(s == -jnp.inf, s, 0) for n, s in moves.items() if self.layer.scheme
+            }
             return Output(LinearChainCRF(crf.emissions, **rules, lengths=crf.lengths))
         is_last = jnp.arange(crf.emissions.shape[1]) == batch.lengths[:, None] - 1
-        emissions = crf.emissions + jnp.where(is_last[..., None], self.layer._moves()["end"], 0)
-        moves = {"transitions": crf.transitions, "start": crf.start}
+        emissions = crf.emissions + jnp.where(is_last[..., None], moves.pop("end"), 0)
         return Output(LinearChainCRF.locally_normalised(emissions, **moves, lengths=crf.lengths))
 
     def log_likelihood(self, batch: Batch, noise: nnx.Rngs | None = None) -> Float[Array, " batch"]:
