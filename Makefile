@@ -5,7 +5,7 @@ PYTEST = $(VENV)/bin/pytest -n auto --maxprocesses 6 --dist loadscope
 # Tests that train, or that hold the tuned paths to account, run with XLA's optimisers on.
 OPTIMISED = tests/algorithms/test_tuned_paths.py tests/cli
 
-.PHONY: demo test test-all lint benchmark
+.PHONY: demo test test-all lint docs benchmark
 
 demo: $(VENV)/.core
 	$(VENV)/bin/semistruct demo
@@ -19,6 +19,9 @@ lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+docs: $(VENV)/.test
+	$(VENV)/bin/python docs/build_api.py
 
 benchmark: $(PEERS)/.ready
 	$(PEERS)/bin/python -m benchmarks

@@ -90,7 +90,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """These subpackages load on first use, since two of them need Flax."""
-    if name in ("models", "nn", "transitions"):
+    """These subpackages load on first use, since they need Flax or matplotlib."""
+    if name in ("models", "nn", "plot", "transitions"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

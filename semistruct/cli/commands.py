@@ -7,10 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from semistruct.cli.display import ProgressBar, dependency_tree, printable
+from semistruct.cli.display import ProgressBar, dependency_tree
 from semistruct.corpus import files
 from semistruct.corpus.sentence import Sentence
-from semistruct.corpus.text import FileError
+from semistruct.corpus.text import FileError, printable
 from semistruct.metrics import report
 
 if TYPE_CHECKING:

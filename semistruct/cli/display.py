@@ -1,7 +1,6 @@
 """Drawing in a terminal."""
 
 import sys
-import unicodedata
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
@@ -9,15 +8,10 @@ from typing import TYPE_CHECKING
 from tqdm import tqdm
 
 from semistruct.corpus.sentence import Sentence
+from semistruct.corpus.text import printable
 
 if TYPE_CHECKING:
     from semistruct.models.training import Progress
-
-
-def printable(text: str) -> str:
-    """`text` with control characters spelled out, so that a terminal cannot act on them."""
-    hidden = ("Cc", "Cs", "Zl", "Zp")
-    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)
 
 
 def dependency_tree(sentence: Sentence) -> str:

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from semistruct import __version__
 from semistruct.cli import commands
-from semistruct.cli.display import printable
 from semistruct.corpus.files import FORMAT_NAMES
+from semistruct.corpus.text import printable
 
 _MODELS = (
     "tagger: crf, memm, independent, hmm; dependency: non-projective, projective, second-order, "

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
+from semistruct.corpus import drawing, svg
 from semistruct.corpus.text import FileError, Line
 from semistruct.corpus.transforms import TRACE
 from semistruct.corpus.tree import Tree
@@ -86,6 +87,20 @@ class Sentence:
 
     def __len__(self) -> int:
         return len(self.words)
+
+    def _drawing(self) -> drawing.Drawing:
+        """Its words and tags, under those arcs that lead from the root or from another word."""
+        arcs = [
+            drawing.Arc(word.head, position, word.relation or "")
+            for position, word in enumerate(self.words, 1)
+            if word.head is not None and word.head != position and 0 <= word.head <= len(self)
+        ]
+        return drawing.of_arcs(self.forms, self.tags, arcs)
+
+    def _repr_svg_(self) -> str | None:
+        if self.tree is not None and all(head is None for head in self.heads):
+            return self.tree._repr_svg_()
+        return svg.to_svg(self._drawing()) if self.words else None
 
 
 class Format(ABC):

@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+import unicodedata
 from collections.abc import Iterator
 from functools import partial
 from os import PathLike
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 FilePath: TypeAlias = str | PathLike[str]
 
 LONGEST_LINE = 10_000_000
+_NOT_XML = "\ufffe\uffff"
 
 # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
 _MARKS = {
@@ -91,3 +93,11 @@ def _checked(path: FilePath, encoding: str, lines: Iterator[str]) -> Iterator[Li
 def split_words(text: str) -> list[str]:
     """`text` cut at spaces and tabs. Other white space occurs inside words."""
     return re.findall(r"[^ \t]+", text)
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that no terminal or page can act on them."""
+    hidden = ("Cc", "Cs", "Zl", "Zp")
+    return "".join(
+        ascii(c)[1:-1] if unicodedata.category(c) in hidden or c in _NOT_XML else c for c in text
+    )

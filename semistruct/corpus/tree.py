@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any, TypeVar
 
+from semistruct.corpus import drawing, svg
 from semistruct.corpus.text import FileError, FilePath, Line
 
 T = TypeVar("T")
@@ -120,6 +121,9 @@ class Tree:
 
     def __repr__(self) -> str:
         return f"Tree.from_string({str(self)!r})"
+
+    def _repr_svg_(self) -> str:
+        return svg.to_svg(drawing.of_tree(self))
 
 
 def parse_brackets(

@@ -192,10 +192,10 @@ class Distribution(Model):
         if is_partial and getattr(y, "dtype", None) == np.bool_:
             raise ValueError("partial must hold integers; pass a mask of parts as allowed=")
         structures = jnp.asarray(checks.as_integers(name, y))
-        checks.check_shape(name, structures.shape, self._structure_axes.split(), self._sizes())
-        strays = queries.strays(
-            self, self._stretched(name, structures, self._structure_axes), is_partial
-        )
+        with self._explaining_sizes(*self._scores()):
+            checks.check_shape(name, structures.shape, self._structure_axes.split(), self._sizes())
+            stretched = self._stretched(name, structures, self._structure_axes)
+        strays = queries.strays(self, stretched, is_partial)
         if checks.is_concrete(strays) and np.any(found := np.asarray(strays)):
             position = np.argwhere(found)[0].tolist()
             value, choices = (

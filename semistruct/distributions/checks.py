@@ -1,5 +1,6 @@
 """Turning arguments into arrays, with errors that name the argument and what is wrong with it."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from semistruct.distributions.batching import Shape
 from semistruct.semirings.base import Semiring
+
+# The most entries that a warning may fetch from a device.
+_WORTH_A_COPY = 100_000
 
 
 def is_concrete(value: Any) -> bool:
@@ -26,7 +30,8 @@ def _as_array(name: str, value: Any) -> Array | np.ndarray:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array: {error}") from None
     if array.dtype.kind in "OSU":
-        raise ValueError(f"{name} must be an array of numbers; got {type(value).__name__}")
+        found = "text; number the names first" if array.dtype.kind != "O" else type(value).__name__
+        raise ValueError(f"{name} must be an array of numbers; got {found}")
     return array
 
 
@@ -41,11 +46,28 @@ def as_scores(name: str, value: Any) -> Float[Array, "..."]:
     return jnp.asarray(array, jnp.float64 if wide else jnp.float32)
 
 
+def warn_of_probabilities(scores: dict[str, Array]) -> None:
+    """Warn if concrete arrays have rows that sum to 1, more of them than chance would give."""
+    rows = {}
+    for name, array in scores.items():
+        if is_concrete(array) and 0 < array.size <= _WORTH_A_COPY and array.is_fully_addressable:
+            known = np.asarray(array)
+            if np.all(known >= 0) and np.allclose(known.sum(-1), 1, atol=1e-3):
+                rows[name] = np.sum(known.max(-1) < 1)
+    if sum(rows.values()) > 2:
+        warnings.warn(
+            f"each row of {' and '.join(rows)} sums to 1, but scores are log-probabilities or "
+            "logits; pass the log of probabilities",
+            stacklevel=4,
+        )
+
+
 def as_integers(name: str, value: Any) -> Int[Array, "..."] | Int[np.ndarray, "..."]:
     """Integers in int32, saturating where a cast would wrap. NumPy input stays concrete."""
     array = _as_array(name, value)
     if array.size and not jnp.issubdtype(array.dtype, jnp.integer):
-        raise ValueError(f"{name} must hold integers; got {array.dtype}")
+        hint = "; a mask is not a count" if array.dtype == bool else "; cast it with .astype(int)"
+        raise ValueError(f"{name} must hold integers; got {array.dtype}{hint}")
     if array.size and not np.can_cast(array.dtype, np.int32):
         limits = np.iinfo(np.int32)
         array = array.clip(max(limits.min, np.iinfo(array.dtype).min), limits.max)

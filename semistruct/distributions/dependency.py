@@ -43,6 +43,10 @@ class DependencyCRF(Distribution):
     _structure_name = "heads"
     _structure_axes = "n"
     _part_axes = "n+1 n+1"
+    _shape_hint = (
+        "Arcs have a row and a column for the root, node 0, but heads and lengths cover the words "
+        "alone. Arcs with labels need LabelledDependencyCRF"
+    )
 
     arcs: Float[Array, "*batch n+1 n+1"]
     siblings: Float[Array, "*batch n+1 n+1 n+1"] | None

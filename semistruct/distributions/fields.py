@@ -1,6 +1,8 @@
 """An immutable pytree of named arrays whose batch shapes broadcast."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
 import jax
@@ -21,6 +23,8 @@ class Fields(ABC):
     _counted_axes: ClassVar[dict[str, str]] = {"lengths": "n"}
     # Arguments that are static under `jit`.
     _options: ClassVar[tuple[str, ...]] = ()
+    # Added to an error about sizes: the convention that is most often missed.
+    _shape_hint: ClassVar[str] = "Batch axes come first"
 
     lengths: Int[Array, "*batch"] | None
 
@@ -39,12 +43,27 @@ class Fields(ABC):
         for name in required:
             checks.check_shape(name, vars(self)[name].shape, self._axes()[name], None)
         sizes = self._sizes()
-        for name, axis in self._counted_axes.items():
-            if name in given:
-                vars(self)[name] = checks.as_lengths(name, given[name], axis, sizes[axis])
-        for name, array in self._arrays().items():
-            checks.check_shape(name, array.shape, self._axes()[name], sizes)
-        checks.broadcast_batches(self._batches())
+        counts = {n: checks.as_integers(n, given[n]) for n in self._counted_axes if n in given}
+        with self._explaining_sizes(*required):
+            for name, lengths in counts.items():
+                axis = self._counted_axes[name]
+                vars(self)[name] = checks.as_lengths(name, lengths, axis, sizes[axis])
+            for name, array in self._arrays().items():
+                checks.check_shape(name, array.shape, self._axes()[name], sizes)
+            checks.broadcast_batches(self._batches())
+        checks.warn_of_probabilities(scores)
+
+    @contextmanager
+    def _explaining_sizes(self, *sources: str) -> Iterator[None]:
+        """Say where the sizes came from, since a mismatch is as often the fault of that array."""
+        try:
+            yield
+        except ValueError as error:
+            readings = (
+                f"{name} {list(vars(self)[name].shape)} as [..., {', '.join(self._axes()[name])}]"
+                for name in sources
+            )
+            raise ValueError(f"{error}. Read {', '.join(readings)}. {self._shape_hint}") from None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -32,6 +32,7 @@ class LabelledDependencyCRF(DependencyCRF):
     _structure_name = "tree"
     _structure_axes = "n 2"
     _part_axes = "n+1 n+1 L"
+    _shape_hint = DependencyCRF._shape_hint.partition(". ")[0]
 
     def _sizes(self) -> dict[str, int]:
         checks.check_not_empty("arcs", "label", self.arcs.shape[-1])

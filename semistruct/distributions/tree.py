@@ -33,6 +33,7 @@ class TreeCRF(Distribution):
     _structure_name = "labels"
     _structure_axes = "n n"
     _part_axes = "n n L"
+    _shape_hint = "Spans with no labels need a last axis of size 1"
 
     spans: Float[Array, "*batch n n L"]
 

@@ -29,6 +29,13 @@ CHAIN = ss.LinearChainCRF(EMISSIONS)
         (lambda: ss.TreeCRF(EMISSIONS), r"spans must have shape \[..., n, n, L\]"),
         (lambda: ss.DependencyCRF(EMISSIONS), r"arcs must have shape \[..., n\+1, n\+1\]"),
         (lambda: ss.DependencyCRF(np.zeros((4, 4)), lengths=4), "lengths must be from 0 to 3"),
+        (
+            lambda: ss.LinearChainCRF(EMISSIONS, lengths=[2, 2, 1]),
+            r"Read emissions \[2, 3, 4\] as \[..., n, K\]. Batch axes come first",
+        ),
+        (lambda: ss.DependencyCRF(np.eye(3)).score([2, 0, 2]), "a row and a column for the root"),
+        (lambda: CHAIN.score(np.zeros(3)), r"got float64; cast it with .astype\(int\)"),
+        (lambda: CHAIN.score(["O", "B", "I"]), "got text; number the names first"),
         (lambda: ss.PCFG([0.0], np.zeros((1, 2, 2)), EMISSIONS), r"rules .* = \[..., 1, 5, 5\]"),
         (lambda: CHAIN.log_prob([0, -100, 0]), r"got -100 at \[0, 1\]; use condition"),
         (lambda: CHAIN.condition([0, 4, 0]), "partial must be from 0 to 3"),
@@ -53,6 +60,17 @@ CHAIN = ss.LinearChainCRF(EMISSIONS)
 def test_mistakes_are_named(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake()
+
+
+@pytest.mark.filterwarnings("error")
+def test_probabilities_for_scores_draw_a_warning():
+    tables = [0.5, 0.5], [[0.9, 0.1], [0.2, 0.8]], [[0.3, 0.1]] * 3
+    with pytest.warns(UserWarning, match="initial and transitions sums to 1") as caught:
+        ss.HMM(*tables)
+    assert caught[0].filename == __file__
+    ss.HMM(*map(np.log, tables))
+    ss.LinearChainCRF(np.eye(5), np.eye(5))
+    ss.LinearChainCRF([[0.8, 0.2], [0.1, 0.9]])
 
 
 def test_raw_and_typed_keys_draw_alike():
