@@ -146,9 +146,10 @@ class Chart:
         narrowest_first = self.growing_left(width - depth + 1, start + depth - 1, depth, count)
         return values.index(narrowest_first, np.s_[::-1])
 
-    def table(self) -> Value:
-        """All the cells, laid out as `by_width` does."""
-        return self.growing_right(0, 0, self.size, self._pitch - 1)
+    def matrix(self) -> Value:
+        """All the cells, as `[first, last]`."""
+        first, last = jnp.ogrid[: self.size, : self.size]
+        return self.at(last - first, first)
 
     def _lines(self, offset: Index, pitch: int, depth: int, count: int) -> Value:
         return jax.tree.map(

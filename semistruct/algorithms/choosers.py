@@ -57,10 +57,11 @@ class Sampler(Chooser):
     def choose(self, factors: Sequence[Float[Array, " options"]], token: PRNGKeyArray) -> Choice:
         """See `Chooser.choose`."""
         key, *keys = jax.random.split(token, len(factors) + 1)
-        # Beside a huge score the noise that decides the draw would round away.
-        scores = reduce(operator.add, factors)
-        scores = numerics.shifted(scores, numerics.peak(scores, 0), 0)
-        return jax.random.categorical(key, scores).astype(jnp.int32), keys
+        weights, _ = numerics.exp_shifted(reduce(operator.add, factors), 0)
+        running = jnp.cumsum(weights)
+        is_past = running > running[-1] * jax.random.uniform(key, dtype=weights.dtype)
+        # If rounding leaves no option past the draw, the heaviest one wins.
+        return numerics.first_best(jnp.where(is_past & (weights > 0), 2, weights)), keys
 
 
 class Ranked(Chooser):

@@ -23,24 +23,34 @@ class Node(NamedTuple):
 
 
 def unfold(split: Callable[[Node], tuple[Node, Node, Token]], root: Node, most_splits: int) -> Node:
-    """Every node under `root`, splitting each in turn until all have width 0.
+    """Every node under `root`, in no set order, splitting each until all have width 0.
 
     `split` gives a node's two children, and the token left for the node's own weight. That is
     the token that the node has in the result.
     """
-    slots = jnp.arange(2 * most_splits + 1, dtype=jnp.int32)
-    nodes = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, slots.shape), root)
-    nodes = nodes._replace(width=jnp.where(slots == 0, root.width, -1))
+    # Nodes that wait their turn do not overlap, so half as many slots as splits are enough.
+    slots = jnp.arange(most_splits // 2 + 1, dtype=jnp.int32)
 
-    def step(state: tuple[Node, Array], free_slot: Array) -> tuple[tuple[Node, Array], None]:
-        nodes, previous = state
-        slot = jnp.min(jnp.where((slots > previous) & (nodes.width > 0), slots, len(slots)))
-        left, right, token = split(jax.tree.map(lambda leaf: leaf.at[slot].get(mode="clip"), nodes))
-        for position, child in (free_slot, left), (free_slot + 1, right):
-            nodes = values.select((slots != position) | (slot == len(slots)), nodes, child)
-        return (nodes._replace(token=values.select(slots != slot, nodes.token, token)), slot), None
+    def step(state: tuple[Node, Node, Array], _: None) -> tuple[tuple[Node, Node, Array], Node]:
+        node, stack, depth = state
+        left, right, token = split(node)
+        is_split = node.width > 0
+        left_is_open, right_is_open = is_split & (left.width > 0), is_split & (right.width > 0)
+        waiting = values.take(stack, jnp.maximum(depth - 1, 0))
+        waiting = waiting._replace(width=jnp.where(depth > 0, waiting.width, -1))
+        following = values.select(left_is_open, left, values.select(right_is_open, right, waiting))
+        stack = values.select(slots != depth, stack, right)
+        depth = jnp.maximum(depth + left_is_open + right_is_open - 1, 0)
+        finished = [
+            node._replace(width=jnp.where(is_split, node.width, -1), token=token),
+            *(n._replace(width=jnp.where(is_split & (n.width == 0), 0, -1)) for n in (left, right)),
+        ]
+        return (following, stack, depth), values.stack(finished)
 
-    return lax.scan(step, (nodes, jnp.int32(-1)), slots[1::2])[0][0]
+    stack = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, slots.shape), root)
+    _, nodes = lax.scan(step, (root, stack, jnp.int32(0)), length=most_splits)
+    alone = root._replace(width=jnp.where(root.width == 0, 0, -1))
+    return values.concatenate([values.merge_axes(nodes), values.index(alone, None)])
 
 
 def choose_labels(chooser: Chooser, spans: Value, nodes: Node) -> Int[Array, " nodes"]:

@@ -10,10 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from semistruct.algorithms import span_rules
-from semistruct.algorithms.chart import by_width, by_width_and_split
 from semistruct.algorithms.choosers import Chooser, Token
 from semistruct.algorithms.span_rules import Recurrence, Rule, Weights
-from semistruct.algorithms.sweep import Charts
 from semistruct.semirings import values
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
@@ -57,14 +55,14 @@ def weigh(
 ) -> tuple[Recurrence, Weights]:
     """The recurrence for `arcs[head, dependent]` and `siblings[head, dependent, sibling]`."""
     matrices = {"right_arc": arcs, "left_arc": values.move_axis(arcs, 1, 0), "right": right}
-    weights = {item: by_width(matrix) for item, matrix in matrices.items() if matrix is not None}
+    weights = {item: matrix for item, matrix in matrices.items() if matrix is not None}
     if siblings is None:
         return FIRST_ORDER, weights
-    weights["rightward"] = by_width_and_split(siblings)
-    weights["leftward"] = by_width_and_split(values.move_axis(siblings, 1, 0))
+    weights["rightward"] = siblings
+    weights["leftward"] = values.move_axis(siblings, 1, 0)
     if right is not None:
         # The root reaches a second dependent from its first, and owes `right`'s weight up to there.
-        owed = values.index(weights["right"], np.s_[None])
+        owed = values.index(right, np.s_[:, None])
         weights["rightward"] = semiring.times(weights["rightward"], owed)
     return SECOND_ORDER, weights
 
@@ -73,15 +71,15 @@ def backtrace(
     chooser: Chooser,
     recurrence: Recurrence,
     weights: Weights,
-    charts: Charts,
+    items: dict[str, Value],
     length: Int[Array, ""],
     token: Token,
 ) -> tuple[Int[Array, " n"], Token]:
     """Each word's head in the tree that `token` asks for, and the token left for that arc."""
-    size = charts["right"].size
+    size = values.length(items)
     most_splits = (size - 1) * (2 if recurrence is FIRST_ORDER else 3)
     nodes = span_rules.backtrace(
-        chooser, recurrence, weights, charts, length + 1, most_splits, token
+        chooser, recurrence, weights, items, length + 1, most_splits, token
     )
     first, last = nodes.start, nodes.start + nodes.width
     rightward = nodes.item == recurrence.items.index("right_arc")

@@ -3,7 +3,7 @@
 The rules are a weighted deduction system in the sense of Goodman (1999), "Semiring Parsing".
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
 from itertools import groupby
 from typing import NamedTuple, TypeAlias
@@ -14,7 +14,14 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from semistruct.algorithms import sweep
-from semistruct.algorithms.chart import Chart, Index, overrun, plan_stages
+from semistruct.algorithms.chart import (
+    Chart,
+    Index,
+    by_width,
+    by_width_and_split,
+    overrun,
+    plan_stages,
+)
 from semistruct.algorithms.choosers import Chooser, Token
 from semistruct.algorithms.derivation import Node, unfold
 from semistruct.algorithms.sweep import Charts, Spans
@@ -22,8 +29,8 @@ from semistruct.semirings import values
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
 
-# By item, its weight on each span, laid out by `by_width`. An item without one has weight one.
-# The weights of splits stand under their own names, laid out by `by_width_and_split`.
+# By item, its weight on each span `[first, last]`. An item without one has weight one. The weights
+# of splits stand under their own names, as `[first, last, last of the left half]`.
 Weights: TypeAlias = dict[str, Value]
 
 
@@ -41,9 +48,9 @@ class Rule(NamedTuple):
     split_weight: str | None = None
 
     @property
-    def name(self) -> str:
-        """The key of the chart that holds this rule's sums."""
-        return f"{self.left} * {self.right}"
+    def group(self) -> str:
+        """A name for the rules that build these items, which no item has."""
+        return f"sum for {' and '.join(self.builds)}"
 
 
 class Recurrence(NamedTuple):
@@ -59,12 +66,18 @@ class Recurrence(NamedTuple):
         built = [item for rule in self.rules for item in rule.builds]
         return list(dict.fromkeys([*built, *self.leaves]))
 
+    @property
+    def groups(self) -> dict[str, tuple[Rule, ...]]:
+        """The rules that add up, in order."""
+        return {name: tuple(rules) for name, rules in groupby(self.rules, lambda rule: rule.group)}
+
+    def any_weight(self, weights: Weights) -> Value:
+        """The weights of some item, for their shape and types."""
+        return next(weights[item] for item in self.items if item in weights)
+
     def rules_for(self, item: str) -> tuple[Rule, ...]:
         """The rules that build `item`: none, if only single positions have it."""
         return tuple(rule for rule in self.rules if item in rule.builds)
-
-
-Join: TypeAlias = Callable[[Semiring, Recurrence, Rule, Spans, Charts], Value]
 
 
 def _join(
@@ -84,107 +97,116 @@ def _join(
 
 
 def _apply(
-    join: Join,
     recurrence: Recurrence,
     rules: tuple[Rule, ...],
     spans: Spans,
     charts: Charts,
     semiring: Semiring,
 ) -> dict[str, Value]:
-    rule, terms = rules[0], [join(semiring, recurrence, rule, spans, charts) for rule in rules]
+    rule, terms = rules[0], [_join(semiring, recurrence, rule, spans, charts) for rule in rules]
     sums = terms[0] if len(terms) == 1 else semiring.sum(values.stack(terms), 0)
     fits = charts[rule.left].fits(spans.width, spans.stage.count)
     sums = values.select(fits, sums, semiring.zero())
-    rows = {rule.name: sums} if rule.name in charts else {}
+    rows = {}
     for item in rule.builds:
         one = values.full_like(sums, semiring.one())
         rows[item] = semiring.times(sums, spans.weights(item) if item in spans.rows else one)
     return rows
 
 
-def _any_item_table(recurrence: Recurrence, weights: Weights) -> Value:
-    return next(weights[item] for item in recurrence.items if item in weights)
-
-
-def inside(
-    semiring: Semiring,
-    recurrence: Recurrence,
-    weights: Weights,
-    join: Join = _join,
-    keep_sums: bool = False,
-) -> Charts:
-    """The chart of every item and, with `keep_sums`, of every rule's sums before weighting."""
-    table = _any_item_table(recurrence, weights)
+def _inside(semiring: Semiring, recurrence: Recurrence, weights: Weights) -> Charts:
+    weights = {
+        name: by_width(weight) if name in recurrence.items else by_width_and_split(weight)
+        for name, weight in weights.items()
+    }
+    table = recurrence.any_weight(weights)
     size, like = values.length(table), values.index(table, np.s_[0, : values.length(table)])
-    names = recurrence.items + [rule.name for rule in recurrence.rules if keep_sums]
     stages = plan_stages(size, lowest=1)
-    charts = dict.fromkeys(names, Chart.empty(size, overrun(stages), like, semiring.zero()))
+    charts = dict.fromkeys(
+        recurrence.items, Chart.empty(size, overrun(stages), like, semiring.zero())
+    )
     for item in recurrence.leaves:
         one = values.full_like(like, semiring.one())
         leaves = values.index(weights[item], np.s_[0, :size]) if item in weights else one
         charts[item] = charts[item].with_row(0, leaves)
-    groups = groupby(recurrence.rules, key=lambda rule: rule.builds)
-    steps = tuple(partial(_apply, join, recurrence, tuple(rules)) for _, rules in groups)
+    steps = tuple(partial(_apply, recurrence, rules) for rules in recurrence.groups.values())
     return sweep.fill(steps, stages, charts, semiring, weights)
 
 
-def total(recurrence: Recurrence, charts: Charts, length: Int[Array, ""]) -> Value:
-    """The goal item over the first `length` positions."""
-    return charts[recurrence.goal].at(length - 1, 0)
+def total(
+    semiring: Semiring, recurrence: Recurrence, weights: Weights, length: Int[Array, ""]
+) -> Value:
+    """The goal over the first `length` positions."""
+    return _inside(semiring, recurrence, weights)[recurrence.goal].at(length - 1, 0)
+
+
+def items(semiring: Semiring, recurrence: Recurrence, weights: Weights) -> dict[str, Value]:
+    """The value of each item, as `[first, last]`."""
+    return {item: chart.matrix() for item, chart in _inside(semiring, recurrence, weights).items()}
 
 
 def backtrace(
     chooser: Chooser,
     recurrence: Recurrence,
     weights: Weights,
-    charts: Charts,
+    items: dict[str, Value],
     length: Int[Array, ""],
     most_splits: int,
     token: Token,
 ) -> Node:
     """The derivation of the goal that `token` asks for."""
-    semiring, items, size = chooser.semiring, recurrence.items, charts[recurrence.goal].size
-    most_rules = max(len(recurrence.rules_for(item)) for item in items)
+    semiring, names, size = chooser.semiring, recurrence.items, values.length(items)
+    most_rules = max(len(recurrence.rules_for(item)) for item in names)
+    one = values.full_like(recurrence.any_weight(weights), semiring.one())
+    zero = values.full_like(one, semiring.zero())
 
-    def recipe(rule: Rule) -> tuple[int, int, int, int]:
-        number = recurrence.rules.index(rule)
-        return items.index(rule.left), items.index(rule.right), rule.gap, number
+    def by_last(rule: Rule) -> Value:
+        halves = values.pad(
+            values.index(items[rule.right], np.s_[rule.gap :]), semiring.zero(), 0, rule.gap
+        )
+        return values.move_axis(halves, 1, 0)
 
-    # By item and alternative. So wide a gap leaves no split, and fills in for a missing rule.
-    missing = [(0, 0, size, -1)] * most_rules
-    recipes = jnp.array(
-        [[*map(recipe, recurrence.rules_for(item)), *missing][:most_rules] for item in items],
-        jnp.int32,
-    )
-    one = values.full_like(_any_item_table(recurrence, weights), semiring.one())
-    all_weights = values.stack([weights.get(item, one) for item in items])
-    all_cells = values.stack([charts[item].cells for item in items])
-    splits = jnp.arange(size, dtype=jnp.int32)
+    # Rule after rule, a row for each end of a span, along which the left half's last position runs.
+    # The rule after the last one has no split, and fills in where an item has fewer rules.
+    lefts = values.concatenate([*(items[rule.left] for rule in recurrence.rules), zero])
+    rights = values.concatenate([*map(by_last, recurrence.rules), zero])
+    own_weights = values.merge_axes(values.concatenate([weights.get(item, one) for item in names]))
+    numbers = [[*map(recurrence.rules.index, recurrence.rules_for(item))] for item in names]
+    recipes = [(names.index(r.left), names.index(r.right), r.gap) for r in recurrence.rules]
 
-    def cells(item: Array, widths: Array, starts: Array) -> Value:
-        offsets = charts[recurrence.goal].offsets(widths, starts)
-        return jax.tree.map(lambda leaf: leaf.at[item, offsets].get(mode="clip"), all_cells)
+    def rule_number(item: Array, alternative: int) -> Array:
+        return _look_up(
+            [[*row, *[len(recipes)] * most_rules][alternative] for row in numbers], item
+        )
 
-    def halves(node: Node, alternative: int) -> list[Value]:
-        left, right, gap, number = recipes[node.item, alternative]
-        lefts = cells(left, splits, node.start)
+    def halves(number: Array, first: Array, last: Array) -> list[Value]:
+        left = values.take(lefts, number * size + first)
         for index, rule in enumerate(recurrence.rules):
             if rule.split_weight is not None:
-                weight = values.index(weights[rule.split_weight], np.s_[node.width, :, node.start])
-                lefts = values.select(number == index, semiring.times(lefts, weight), lefts)
-        return [lefts, cells(right, node.width - gap - splits, node.start + splits + gap)]
+                weight = values.index(weights[rule.split_weight], (first, last))
+                left = values.select(number == index, semiring.times(left, weight), left)
+        return [left, values.take(rights, number * size + last)]
 
     def split(node: Node) -> tuple[Node, Node, Token]:
-        factors = values.concatenate([halves(node, number) for number in range(most_rules)])
-        own = values.index(all_weights, np.s_[node.item, node.width, node.start, None])
+        first, last = node.start, node.start + node.width
+        rules = [rule_number(node.item, alternative) for alternative in range(most_rules)]
+        factors = values.concatenate([halves(number, first, last) for number in rules])
+        own = values.index(values.take(own_weights, (node.item * size + first) * size + last), None)
         choice, (left_token, right_token, own_token) = chooser.choose([*factors, own], node.token)
-        alternative, width = jnp.divmod(choice, size) if most_rules > 1 else (0, choice)
-        left, right, gap, _ = recipes[node.item, alternative]
+        alternative, middle = jnp.divmod(choice, size) if most_rules > 1 else (0, choice)
+        left, right, gap = (
+            _look_up(c, _look_up(rules, alternative)) for c in zip(*recipes, strict=True)
+        )
         return (
-            Node(left, node.start, width, left_token),
-            Node(right, node.start + width + gap, node.width - gap - width, right_token),
+            Node(left, first, middle - first, left_token),
+            Node(right, middle + gap, last - middle - gap, right_token),
             own_token,
         )
 
-    root = Node(jnp.int32(items.index(recurrence.goal)), jnp.int32(0), length - 1, token)
+    root = Node(jnp.int32(names.index(recurrence.goal)), jnp.int32(0), length - 1, token)
     return unfold(split, root, most_splits)
+
+
+def _look_up(numbers: Sequence[Index], index: Index) -> Int[Array, ""]:
+    """`numbers[index]` for a short list, as arithmetic, which fuses where a gather does not."""
+    return sum((index == i) * jnp.int32(number) for i, number in enumerate(numbers))

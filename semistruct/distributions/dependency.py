@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from semistruct.algorithms import eisner, reachability, span_gradient, span_rules, spanning
+from semistruct.algorithms import eisner, reachability, span_paths, spanning
 from semistruct.algorithms.choosers import Chooser, Token
 from semistruct.algorithms.spanning import Graph
 from semistruct.distributions import checks, heads
@@ -121,9 +121,7 @@ class DependencyCRF(Distribution):
     def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
         if not self.projective:
             return spanning.total(semiring, weights["arcs"], self._graph())
-        return span_gradient.evaluate(
-            semiring, *eisner.weigh(semiring, **weights), self._length() + 1
-        )
+        return span_paths.total(semiring, *eisner.weigh(semiring, **weights), self._length() + 1)
 
     def _arc_decoder(
         self, chooser: Chooser, weights: dict[str, Value]
@@ -132,9 +130,9 @@ class DependencyCRF(Distribution):
         if not self.projective:
             return spanning.decoder(chooser, weights["arcs"], self._graph())
         (recurrence, tables), length = eisner.weigh(chooser.semiring, **weights), self._length()
-        charts = span_rules.inside(chooser.semiring, recurrence, tables)
-        decode = partial(eisner.backtrace, chooser, recurrence, tables, charts, length)
-        return span_rules.total(recurrence, charts, length + 1), decode
+        items = span_paths.items(chooser.semiring, recurrence, tables, length + 1)
+        decode = partial(eisner.backtrace, chooser, recurrence, tables, items, length)
+        return values.index(items[recurrence.goal], (0, length)), decode
 
     def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
         total, decode = self._arc_decoder(chooser, weights)

@@ -4,11 +4,12 @@ from typing import ClassVar
 
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from semistruct.algorithms import cky, span_gradient, span_rules
+from semistruct.algorithms import cky, span_paths
 from semistruct.algorithms.choosers import Chooser, Token
 from semistruct.distributions import brackets, checks
 from semistruct.distributions.base import Distribution
 from semistruct.distributions.model import Decoder, at_least, chosen, forbid, tilt
+from semistruct.semirings import values
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
 
@@ -61,17 +62,17 @@ class TreeCRF(Distribution):
 
     def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
         summed = cky.weigh(semiring, weights["spans"])
-        return span_gradient.evaluate(semiring, cky.CKY, summed, self._length())
+        return span_paths.total(semiring, cky.CKY, summed, self._length())
 
     def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
         spans, size, length = weights["spans"], len(self.spans), self._length()
         summed = cky.weigh(chooser.semiring, spans)
-        charts = span_rules.inside(chooser.semiring, cky.CKY, summed)
+        items = span_paths.items(chooser.semiring, cky.CKY, summed, length)
 
         def decode(token: Token) -> Array:
-            return cky.backtrace(chooser, spans, summed, charts, length, token)[:size, :size]
+            return cky.backtrace(chooser, spans, summed, items, length, token)[:size, :size]
 
-        return span_rules.total(cky.CKY, charts, length), decode
+        return values.index(items["tree"], (0, length - 1)), decode
 
     def _score(self, structure: Int[Array, "n n"]) -> Float[Array, ""]:
         is_tree = brackets.is_binary_tree(structure >= 0, self._length())

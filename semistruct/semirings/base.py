@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -12,6 +14,9 @@ from jaxtyping import Array, Float
 
 from semistruct.semirings import values
 from semistruct.semirings.values import Value
+
+# `fold(add, total)` is one pass: it sets `total = add(total, factors)` for each term in turn.
+Fold: TypeAlias = Callable[[Callable[[Any, list[Value]], Any], Any], Any]
 
 
 class IntractableError(NotImplementedError):
@@ -73,6 +78,14 @@ class Semiring(ABC):
         """The sum of two values of one shape."""
         return self.sum(values.stack([left, right]), 0)
 
+    def _sum_products(self, fold: Fold, zero: Value) -> Value:
+        """A sum of products, by elementwise passes over its terms. `zero` has the result's shape."""
+        return fold(lambda total, factors: self._plus(total, reduce(self.times, factors)), zero)
+
+    def _elementwise(self) -> Elementwise | None:
+        """This semiring in a form that needs no reduction, sort or call, if it has one."""
+        return None
+
     def _dot(self, left: Value, right: Value) -> Value:
         """The sum of products along the first axis."""
         return self.sum(self.times(left, right), 0)
@@ -109,7 +122,15 @@ class Semiring(ABC):
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
         if "sum" in vars(cls) or "times" in vars(cls):
             # A parent's shortcuts hold for the parent's algebra only.
-            for shortcut in ("_plus", "_star", "_dot", "_linear_map", "_factor_out"):
+            for shortcut in (
+                "_plus",
+                "_sum_products",
+                "_elementwise",
+                "_star",
+                "_dot",
+                "_linear_map",
+                "_factor_out",
+            ):
                 if shortcut not in vars(cls):
                     setattr(cls, shortcut, getattr(Semiring, shortcut))
         if "times" in vars(cls) and "divide" not in vars(cls):
@@ -133,6 +154,14 @@ class Semiring(ABC):
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
         return f"{type(self).__name__}({arguments})"
+
+
+class Elementwise(NamedTuple):
+    """A semiring whose `times` and `_sum_products` are elementwise, and the ways in and out."""
+
+    semiring: Semiring
+    enter: Callable[[Value], Value] = lambda value: value
+    leave: Callable[[Value], Value] = lambda value: value
 
 
 @jax.tree_util.register_dataclass

@@ -4,6 +4,7 @@ A value describes the normalised distribution over a set of partial structures. 
 `log Z - E[score]`, this never subtracts large numbers, so it holds at any scale of scores.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -11,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from semistruct.semirings import numerics
-from semistruct.semirings.base import Semiring
-from semistruct.semirings.expectation import Average, Averages, centre_average, weighted_sum
+from semistruct.semirings.base import Elementwise, Fold, Semiring
+from semistruct.semirings.expectation import Average, Averages, Passes, centre_average, weighted_sum
 from semistruct.semirings.log import Log, centre
 
 
@@ -31,6 +32,15 @@ class Entropy(Averages):
     def lower(self, value: Average) -> Float[Array, "*shape"]:
         """The entropy, which is 0 for the empty set."""
         return numerics.clamp(super().lower(value), 0, None)
+
+    def _sum_products(self, fold: Fold, zero: Average) -> Average:
+        p = Passes(self, fold, lambda term: term.log_weight, zero.log_weight)
+        return Average(
+            p.log_total, p.mean(lambda term: term.mean - p.below_top(term)) + p.above_top
+        )
+
+    def _elementwise(self) -> Elementwise:
+        return Elementwise(Entropy())
 
     def _factor_out(self, vector: Average) -> tuple[Average, Average]:
         return centre_average(vector)
@@ -94,6 +104,26 @@ class Divergence(Semiring):
         """The divergence, which is 0 if p has no structure."""
         divergence = jnp.where(value.infinite, jnp.inf, numerics.clamp(value.divergence, 0, None))
         return jnp.where(value.log_p == -jnp.inf, 0, divergence)
+
+    def _sum_products(self, fold: Fold, zero: DivergenceValue) -> DivergenceValue:
+        p = Passes(self, fold, lambda term: term.log_p, zero.log_p)
+        q = Passes(self, fold, lambda term: term.log_q, zero.log_q)
+
+        def with_surprise(term: DivergenceValue) -> Array:
+            own = p.below_top(term) - p.above_top if self.relative else 0
+            return term.divergence + (
+                own - numerics.finite_or_zero(q.below_top(term) - q.above_top)
+            )
+
+        def flag(infinite: Array, factors: list[DivergenceValue]) -> Array:
+            term = reduce(self.times, factors)
+            return infinite | (term.infinite & (term.log_p > -jnp.inf))
+
+        infinite = fold(flag, zero.infinite)
+        return DivergenceValue(p.log_total, q.log_total, p.mean(with_surprise), infinite)
+
+    def _elementwise(self) -> Elementwise:
+        return Elementwise(self)
 
     def _factor_out(self, vector: DivergenceValue) -> tuple[DivergenceValue, DivergenceValue]:
         (log_p, divergence), (top_p, common) = centre_average(

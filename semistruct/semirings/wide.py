@@ -5,6 +5,9 @@ shift. Bit shifts have no derivative, so this semiring serves inside derivative 
 """
 
 import math
+import operator
+from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from semistruct.semirings import numerics
-from semistruct.semirings.base import Semiring
+from semistruct.semirings.base import Fold, Semiring
 
 # ln 2 in two parts. The first has few bits, so its product with an exponent is exact.
 _LN2_HIGH = 355 / 512
@@ -61,6 +64,24 @@ class Wide(Semiring):
         """The natural log."""
         exponent = numerics.finite_or_zero(value.exponent)
         return jnp.log(value.mantissa) + exponent * _LN2_LOW + exponent * _LN2_HIGH
+
+    def _sum_products(self, fold: Fold, zero: WideFloat) -> WideFloat:
+        def raise_top(top: Array, factors: list[WideFloat]) -> Array:
+            exponent = loose_product(factors).exponent
+            return lax.select(exponent > top, exponent, top)
+
+        def add(total: Array, factors: list[WideFloat]) -> Array:
+            mantissa, exponent = loose_product(factors)
+            return total + mantissa * scale_down(exponent - top)
+
+        top = fold(raise_top, zero.exponent)
+        return WideFloat(fold(add, zero.mantissa), top)
+
+
+def loose_product(factors: Sequence[WideFloat]) -> WideFloat:
+    """The product of a few factors, with its mantissa left as it comes."""
+    mantissas, exponents = zip(*factors, strict=True)
+    return WideFloat(reduce(operator.mul, mantissas), reduce(operator.add, exponents))
 
 
 def scale_down(exponent: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -1,0 +1,123 @@
+"""Choosing between two forms of a computation once its devices are known.
+
+`lax.platform_dependent` would trace both forms, and again at every `vmap`. A primitive traces only
+the one that is used, and can hand it the whole batch at once.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+
+def choose(
+    portable: Callable[..., Any],
+    on_one_cpu: Callable[..., Any],
+    like: Callable[..., Any],
+    *arguments: Any,
+) -> Any:
+    """`portable(*arguments)`, which also gives every derivative. Neither may close over tracers.
+
+    Args:
+        portable: The form for one example, on any devices.
+        on_one_cpu: The form for one CPU device. Each array has one batch axis in front.
+        like: Any cheap function whose results have the same shapes and types as `portable`'s.
+        arguments: Pytrees of arrays.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    results = _choice.bind(*leaves, forms=_Forms(portable, on_one_cpu, like, structure))
+    return jax.tree.structure(jax.eval_shape(like, *arguments)).unflatten(results)
+
+
+def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, compiled for a CPU as one piece of machine code, loops and all.
+
+    XLA otherwise dispatches each fused operation in a loop by itself, which costs more than a
+    short vector's arithmetic. Only loops, slices and elementwise operations may be inside.
+    """
+
+    # XLA aborts if a kernel has an argument that it never reads. So each is read, and the
+    # barrier keeps constants from being folded in.
+    def kernel(*arguments: Any) -> Any:
+        return function(*arguments), [leaf.ravel()[0] for leaf in jax.tree.leaves(arguments)]
+
+    results, _ = jax.jit(kernel)(*jax.lax.optimization_barrier(arguments))
+    (first, *rest), structure = jax.tree.flatten(results)
+    # XLA puts this mark on the loops that it finds small enough. Here it goes on the call.
+    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return structure.unflatten([first, *rest])
+
+
+@dataclass(frozen=True)
+class _Forms:
+    portable: Callable[..., Any]
+    on_one_cpu: Callable[..., Any]
+    like: Callable[..., Any]
+    structure: Any
+    # The `in_axes` of each enclosing `vmap`, innermost first.
+    axes: tuple[tuple[int | None, ...], ...] = ()
+
+    def mapped(self, function: Callable[..., Any]) -> Callable[..., list[jax.Array]]:
+        """A function of one example's pytrees, on the leaves of the whole batch."""
+
+        def flat(*leaves: jax.Array) -> list[jax.Array]:
+            return jax.tree.leaves(function(*self.structure.unflatten(leaves)))
+
+        for in_axes in self.axes:
+            flat = jax.vmap(flat, in_axes)
+        return flat
+
+    def whole_batch(self, *leaves: jax.Array) -> list[jax.Array]:
+        """`on_one_cpu`, with all the batch axes made into one."""
+        full, rank = self.mapped(lambda *arguments: arguments)(*leaves), len(self.axes)
+        batch = full[0].shape[:rank]
+        if not all(leaf.size for leaf in full):
+            return self.mapped(self.portable)(*leaves)
+        merged = [leaf.reshape(math.prod(batch), *leaf.shape[rank:]) for leaf in full]
+        results = jax.tree.leaves(self.on_one_cpu(*self.structure.unflatten(merged)))
+        return [result.reshape(*batch, *result.shape[1:]) for result in results]
+
+
+def _portable(*leaves: jax.Array, forms: _Forms) -> list[jax.Array]:
+    return forms.mapped(forms.portable)(*leaves)
+
+
+def _types(*types: Any, forms: _Forms) -> list[Any]:
+    return jax.make_jaxpr(forms.mapped(forms.like))(*types).out_avals
+
+
+def _batch(leaves: Sequence[jax.Array], axes: Sequence[int | None], forms: _Forms) -> Any:
+    results = _choice.bind(*leaves, forms=replace(forms, axes=(*forms.axes, tuple(axes))))
+    return results, [0] * len(results)
+
+
+def _jvp(primals: Sequence[jax.Array], tangents: Sequence[Any], forms: _Forms) -> Any:
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def of_moving(*moved: jax.Array) -> list[jax.Array]:
+        leaves = dict(enumerate(primals)) | dict(zip(moving, moved, strict=True))
+        return _portable(*leaves.values(), forms=forms)
+
+    return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
+
+
+def _lower_for_cpu(context: Any, *operands: Any, forms: _Forms) -> Any:
+    # Across devices, merging the batch into other axes would gather it.
+    if getattr(context.module_context.axis_context, "num_devices", None) == 1:
+        return mlir.lower_fun(forms.whole_batch)(context, *operands)
+    return mlir.lower_fun(_portable)(context, *operands, forms=forms)
+
+
+_choice = Primitive("semistruct_by_platform")
+_choice.multiple_results = True
+_choice.def_impl(_portable)
+_choice.def_abstract_eval(_types)
+batching.primitive_batchers[_choice] = _batch
+ad.primitive_jvps[_choice] = _jvp
+mlir.register_lowering(_choice, mlir.lower_fun(_portable))
+mlir.register_lowering(_choice, _lower_for_cpu, platform="cpu")
