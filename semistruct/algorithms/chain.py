@@ -3,6 +3,7 @@
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -52,6 +53,42 @@ def forward(semiring: Semiring, chain: Chain, length: Int[Array, ""]) -> Trace:
 def total(semiring: Semiring, chain: Chain, trace: Trace) -> Value:
     """The sum over all tag sequences."""
     return trellis.total(semiring, trace, _times(semiring, trace.last, chain.end))
+
+
+def total_in_parallel(semiring: Semiring, chain: Chain, length: Int[Array, ""]) -> Value:
+    """The same sum in log n rounds, each of which multiplies neighbouring matrices.
+
+    This is the upward half of an associative scan. Its derivative is the downward half.
+    """
+    size, tags = jax.tree.leaves(chain.emissions)[0].shape[:2]
+    is_diagonal, into = (
+        jnp.eye(tags, dtype=bool)[None],
+        values.index(chain.emissions, np.s_[:, None]),
+    )
+    shared = values.index(chain.transitions, None)
+    moves = _times(semiring, values.index(into, np.s_[1:]), shared, chain.step_transitions)
+    first = _times(
+        semiring, values.index(into, np.s_[:1]), values.index(chain.start, np.s_[None, None])
+    )
+    first = values.select(is_diagonal, first, semiring.zero())
+    moves = values.select(jnp.ones((1, tags, tags), bool), moves, semiring.zero())
+    stay = values.select(is_diagonal, values.full_like(first, semiring.one()), semiring.zero())
+    matrices = values.select(jnp.arange(size) < length, values.concatenate([first, moves]), stay)
+
+    def multiply(earlier: Value, later: Value) -> tuple[Value, Value]:
+        product = jax.vmap(semiring._linear_map(later).__call__)(earlier)
+        rest, factor = semiring._factor_out(values.merge_axes(product))
+        return jax.tree.map(lambda leaf, like: leaf.reshape(like.shape), rest, product), factor
+
+    factors = []
+    while pairs := values.length(matrices) // 2:
+        halves = (values.index(matrices, np.s_[side : 2 * pairs : 2]) for side in (0, 1))
+        products, factor = jax.vmap(multiply)(*halves)
+        matrices = values.concatenate([products, values.index(matrices, np.s_[2 * pairs :])])
+        factors += [] if factor is None else [factor]
+    endings = _times(semiring, semiring.sum(values.index(matrices, 0), 0), chain.end)
+    rest = values.index(semiring.sum(endings, 0), None)
+    return semiring._product(values.concatenate([rest, *factors]))
 
 
 def backtrace(chooser: Chooser, chain: Chain, trace: Trace, token: Token) -> Int[Array, " n"]:

@@ -6,6 +6,7 @@ comes close to underflow, the log-space recurrence answers instead.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from semistruct.algorithms import tuned
 from semistruct.algorithms.chain import Chain, forward, total
 from semistruct.semirings import numerics
 from semistruct.semirings.base import LinearMap
@@ -131,12 +133,5 @@ def _log_partition_jvp(
     for marginal, boundary in (first, tangent.start), (fast.last_marginals, tangent.end):
         change += 0 if boundary is None else jnp.sum(marginal * boundary)
 
-    # Without the checkpoint, the fast branch would fill the slow one's residuals with zeros.
-    @jax.checkpoint
-    def in_log_space() -> tuple[Array, Array]:
-        return jax.jvp(lambda chain: _in_log_space(chain, length), (chain,), (tangent,))
-
-    value, exact_change = lax.cond(
-        fast.doubtful, in_log_space, lambda: (fast.log_partition, jnp.zeros_like(change))
-    )
-    return value, jnp.where(fast.doubtful, exact_change, change)
+    exact = partial(_in_log_space, length=length)
+    return tuned.unless_doubtful(fast.doubtful, (fast.log_partition, change), exact, chain, tangent)

@@ -42,8 +42,9 @@ def plan_stages(size: int, lowest: int, most: int = 3, lanes: int = LANES) -> tu
     """At most `most` stages that cover the widths from `lowest` up, over `size` positions.
 
     A loop's arrays are shaped for the worst of its widths, so more stages waste less work, but
-    each is compiled separately.
+    each is compiled separately. An accelerator has lanes to spare, and gets one stage.
     """
+    most = most if jax.default_backend() == "cpu" else 1
     step = _round_up(max(-(-size // most), LANES), lanes)
     lows = [low for low in range(size % lanes + step, size - LANES + 1, step) if low > lowest]
     bounds = zip([lowest, *lows], [*lows, size], strict=True)

@@ -59,7 +59,7 @@ def _step(spans: Spans, charts: Charts, prepared: _Prepared) -> dict[str, Value]
     return {"phrase": values.select(chart.fits(width, count), phrases, semiring.zero())}
 
 
-def inside(semiring: Semiring, grammar: DenseGrammar) -> Chart:
+def inside(semiring: Semiring, grammar: DenseGrammar, most_stages: int = 2) -> Chart:
     """The weight of every nonterminal over every span."""
     size, nonterminals = values.length(grammar.terminals), values.length(grammar.root)
     phrase, word = slice(nonterminals), slice(nonterminals, None)
@@ -89,7 +89,7 @@ def inside(semiring: Semiring, grammar: DenseGrammar) -> Chart:
     word_first = with_word(values.index(rules, (word, phrase)))
     word_last = with_word(values.move_axis(values.index(rules, (phrase, word)), 1, 0))
     # A row is long in its symbols already, and a step is slow to compile.
-    stages = plan_stages(size, lowest=2, most=2, lanes=1)
+    stages = plan_stages(size, lowest=2, most=most_stages, lanes=1)
     prepared = _Prepared(
         semiring,
         semiring._linear_map(values.merge_axes(values.index(rules, (phrase, phrase)))),

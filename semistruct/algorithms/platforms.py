@@ -14,6 +14,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+# `as_one_kernel` rests on a mark that XLA does not document, so it waits for a test on each version.
+NEWEST_WITH_KERNELS = (0, 12)
+
 
 def choose(
     portable: Callable[..., Any],
@@ -108,7 +111,8 @@ def _jvp(primals: Sequence[jax.Array], tangents: Sequence[Any], forms: _Forms) -
 
 def _lower_for_cpu(context: Any, *operands: Any, forms: _Forms) -> Any:
     # Across devices, merging the batch into other axes would gather it.
-    if getattr(context.module_context.axis_context, "num_devices", None) == 1:
+    is_alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
+    if is_alone and jax.__version_info__[:2] <= NEWEST_WITH_KERNELS:
         return mlir.lower_fun(forms.whole_batch)(context, *operands)
     return mlir.lower_fun(_portable)(context, *operands, forms=forms)
 

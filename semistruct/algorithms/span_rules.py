@@ -8,7 +8,6 @@ from functools import partial
 from itertools import groupby
 from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int

@@ -55,9 +55,9 @@ class _Rows(NamedTuple):
         return _Rows(values.put(self.cells, turn, values.index(row, np.s_[:, None]), axis=1))
 
 
-def stages(size: int) -> tuple[Stage, ...]:
+def stages(size: int, most: int = 2) -> tuple[Stage, ...]:
     """The turns that share a loop, with room for the nodes that remain."""
-    return plan_stages(size, lowest=0, most=2)
+    return plan_stages(size, lowest=0, most=most)
 
 
 def _step(spans: Spans, done: dict[str, _Rows], inputs: tuple[Semiring, Layout]) -> dict:
@@ -76,7 +76,7 @@ def _step(spans: Spans, done: dict[str, _Rows], inputs: tuple[Semiring, Layout])
     return {"pivots": values.index(pivot, None), "arcs": arcs}
 
 
-def eliminate(semiring: Semiring, arcs: Value, layout: Layout) -> Elimination:
+def eliminate(semiring: Semiring, arcs: Value, layout: Layout, most_stages: int = 2) -> Elimination:
     """Remove every node of `arcs[head, dependent]`, numbered as `layout.order` has them."""
     size = values.length(arcs)
     arcs = swapped(arcs, layout)
@@ -86,7 +86,7 @@ def eliminate(semiring: Semiring, arcs: Value, layout: Layout) -> Elimination:
 
     pivots = _Rows(values.full_like(values.index(arcs, np.s_[:1]), semiring.one()))
     rows, finished = values.index(values.move_axis(both, 0, 1), np.s_[:, :0]), []
-    for stage in stages(size):
+    for stage in stages(size, most_stages):
         rows = values.resize(rows, semiring.zero(), 2, stage.high, stage.count)
         done = {"pivots": pivots, "arcs": _Rows(rows)}
         done = sweep.fill((_step,), (stage,), done, (semiring, layout), tables)
@@ -107,9 +107,9 @@ def swapped(arcs: Value, layout: Layout) -> Value:
     return arcs
 
 
-def total(semiring: Semiring, arcs: Value, layout: Layout) -> Value:
+def total(semiring: Semiring, arcs: Value, layout: Layout, most_stages: int = 2) -> Value:
     """The sum over all trees."""
-    return semiring._product(eliminate(semiring, arcs, layout).pivots)
+    return semiring._product(eliminate(semiring, arcs, layout, most_stages).pivots)
 
 
 def heads_of_last(semiring: Semiring, arcs: Value, layout: Layout) -> Value:

@@ -43,7 +43,8 @@ def log_partition(arcs: Float[Array, "nodes nodes"], layout: Layout) -> Float[Ar
 
 
 def _plain(arcs: Float[Array, "nodes nodes"], layout: Layout) -> Float[Array, ""]:
-    return Log().lower(star_mesh.total(Log(), arcs, layout))
+    # It is always compiled and seldom run.
+    return Log().lower(star_mesh.total(Log(), arcs, layout, most_stages=1))
 
 
 class _Scaled(NamedTuple):

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
 
 
 class Paths(NamedTuple):
@@ -40,6 +41,24 @@ def _value_and_gradient_jvp(paths: Paths, primals: Any, tangents: Any) -> Any:
     scores, layout = primals
     plain = jax.value_and_grad(lambda scores: paths.plain(scores, layout))
     return jax.jvp(lambda scores: _flat(*plain(scores)), (scores,), (tangents[0],))
+
+
+def unless_doubtful(
+    doubtful: Bool[Array, ""],
+    fast: tuple[Float[Array, ""], Float[Array, ""]],
+    exact: Callable[[PyTree], Float[Array, ""]],
+    scores: PyTree,
+    tangent: PyTree,
+) -> tuple[Array, Array]:
+    """A `fast` value and its change along `tangent`, or if in doubt, those of `exact`."""
+
+    # Without the checkpoint, the fast branch would fill the slow one's residuals with zeros.
+    @jax.checkpoint
+    def slow() -> tuple[Array, Array]:
+        return jax.jvp(exact, (scores,), (tangent,))
+
+    value, exact_change = lax.cond(doubtful, slow, lambda: (fast[0], jnp.zeros_like(fast[1])))
+    return value, jnp.where(doubtful, exact_change, fast[1])
 
 
 def _flat(value: Array, gradient: PyTree) -> tuple[Array, PyTree]:

@@ -24,6 +24,7 @@ class HMM(TagChain):
         end: The score of stopping after each state.
         lengths: The number of observations. Later positions are padding.
         mask: Positions to keep. The state does not move at the others.
+        parallel: As for `LinearChainCRF`.
 
     >>> import jax.numpy as jnp
     >>> import semistruct as ss
@@ -49,12 +50,14 @@ class HMM(TagChain):
         end: Float[ArrayLike, "*#batch K"] | None = None,
         lengths: Int[ArrayLike, "*#batch"] | None = None,
         mask: Shaped[ArrayLike, "*#batch n"] | None = None,
+        parallel: bool = False,
     ) -> None:
         self._store(
             {"initial": initial, "transitions": transitions, "emissions": emissions},
             end=end,
             lengths=lengths,
             mask=None if mask is None else checks.as_mask("mask", mask),
+            parallel=bool(parallel),
         )
 
     def perplexity(self) -> Float[Array, ""]:

@@ -25,6 +25,8 @@ class LinearChainCRF(TagChain):
         lengths: The number of words. Later positions are padding.
         mask: Positions to keep. The chain runs over those alone, and a move across a hole has
             the `step_transitions` of the step into the position where it lands.
+        parallel: Whether to take log n rounds and n K³ work, which may suit an accelerator, and
+            not n steps and n K² work. `sample` and `top_k` take n steps either way.
 
     >>> import semistruct as ss
     >>> dist = ss.LinearChainCRF([[2.0, 0.0], [0.0, 1.0]], [[0.0, -5.0], [-5.0, 0.0]])
@@ -55,6 +57,7 @@ class LinearChainCRF(TagChain):
         end: Float[ArrayLike, "*#batch K"] | None = None,
         lengths: Int[ArrayLike, "*#batch"] | None = None,
         mask: Shaped[ArrayLike, "*#batch n"] | None = None,
+        parallel: bool = False,
     ) -> None:
         self._store(
             {"emissions": emissions},
@@ -64,6 +67,7 @@ class LinearChainCRF(TagChain):
             end=end,
             lengths=lengths,
             mask=None if mask is None else checks.as_mask("mask", mask),
+            parallel=bool(parallel),
         )
 
     @classmethod
@@ -76,6 +80,7 @@ class LinearChainCRF(TagChain):
         start: Float[ArrayLike, "*#batch K"] | None = None,
         lengths: Int[ArrayLike, "*#batch"] | None = None,
         mask: Shaped[ArrayLike, "*#batch n"] | None = None,
+        parallel: bool = False,
     ) -> Self:
         """A maximum-entropy Markov model (McCallum et al., 2000), from the same scores.
 
@@ -88,7 +93,7 @@ class LinearChainCRF(TagChain):
         [0.5, 0.5]
         """
         optional = {"step_transitions": step_transitions, "start": start, "mask": mask}
-        crf = cls(emissions, transitions, lengths=lengths, **optional)
+        crf = cls(emissions, transitions, lengths=lengths, parallel=parallel, **optional)
         return crf._replace(emissions=_less_local_normalisers(crf))
 
     def _links(self) -> Chain:

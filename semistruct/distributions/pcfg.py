@@ -4,12 +4,13 @@ from typing import ClassVar
 
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from semistruct.algorithms import grammar_cky
+from semistruct.algorithms import grammar_cky, grammar_gradient
 from semistruct.algorithms.choosers import Chooser, Token
 from semistruct.algorithms.grammar_cky import DenseGrammar
 from semistruct.distributions.model import Decoder
 from semistruct.distributions.parses import Parses
 from semistruct.semirings.base import Semiring
+from semistruct.semirings.log import Log
 from semistruct.semirings.values import Value
 
 
@@ -60,6 +61,8 @@ class PCFG(Parses):
 
     def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
         grammar = DenseGrammar(**weights)
+        if type(semiring) is Log:
+            return grammar_gradient.log_partition(grammar, self._length())
         chart = grammar_cky.inside(semiring, grammar)
         return grammar_cky.total(semiring, grammar.root, chart, self._length())
 

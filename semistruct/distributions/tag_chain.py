@@ -9,13 +9,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from semistruct.algorithms import chain, chain_gradient
 from semistruct.algorithms.chain import Chain
-from semistruct.algorithms.choosers import Chooser, Token
+from semistruct.algorithms.choosers import Best, Chooser, Token
 from semistruct.distributions import checks, queries
 from semistruct.distributions.base import Distribution
 from semistruct.distributions.model import Decoder, at_least, forbid, tilt
 from semistruct.semirings import numerics, values
 from semistruct.semirings.base import Semiring
-from semistruct.semirings.log import Log
+from semistruct.semirings.log import Log, Max
 from semistruct.semirings.values import Value
 
 
@@ -23,12 +23,14 @@ class TagChain(Distribution):
     """A distribution over `tags[..., n]` whose scores span two neighbouring tags at most."""
 
     _layout_axes: ClassVar = {"lengths": "", "mask": "n"}
+    _options = ("parallel",)
     _structure_name = "tags"
     _structure_axes = "n"
     _part_axes = "n K"
 
     emissions: Float[Array, "*batch n K"]
     mask: Bool[Array, "*batch n"] | None
+    parallel: bool
 
     @abstractmethod
     def _links(self) -> Chain:
@@ -88,12 +90,20 @@ class TagChain(Distribution):
 
     def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
         links, length = Chain(**weights), self._length()
+        if self.parallel:
+            return chain.total_in_parallel(semiring, links, length)
         if type(semiring) is Log and "transitions" in weights and "step_transitions" not in weights:
             return chain_gradient.log_partition(links, length)
         return chain.total(semiring, links, chain.forward(semiring, links, length))
 
     def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
         links = Chain(**weights)
+        if self.parallel and isinstance(chooser, Best):
+            # The gradient of the best score marks one best path, with no walk along it.
+            best, used = jax.value_and_grad(chain.total_in_parallel, 1)(
+                Max(), links, self._length()
+            )
+            return best, lambda _: self._unpacked(used.emissions.argmax(1).astype(jnp.int32))
         trace = chain.forward(chooser.semiring, links, self._length())
 
         def decode(token: Token) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from semistruct.algorithms import cky, span_paths
@@ -58,7 +59,12 @@ class TreeCRF(Distribution):
         return brackets.within(len(self.spans), self._length())
 
     def _potentials(self) -> dict[str, Array]:
-        return {"spans": at_least(forbid(self.spans, self._slots()[..., None]), 1, axes=2)}
+        # A mask that is broadcast along the labels would keep their sum from vectorising.
+        size, _, labels = self.spans.shape
+        first, entry = jnp.ogrid[:size, : size * labels]
+        is_span = (first * labels <= entry) & (entry < self._length() * labels)
+        spans = forbid(self.spans.reshape(is_span.shape), is_span).reshape(self.spans.shape)
+        return {"spans": at_least(spans, 1, axes=2)}
 
     def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
         summed = cky.weigh(semiring, weights["spans"])

@@ -30,16 +30,15 @@ def _new_axes(width: float, height: float) -> Axes:
 
 def room(ax: Axes) -> Float[np.ndarray, " 2"]:
     """The width and height of `ax` in points."""
-    return ax.get_window_extent().size * _POINTS_AN_INCH / ax.figure.dpi
+    return np.array(ax.get_window_extent().size) * _POINTS_AN_INCH / ax.figure.dpi
 
 
 def draw(drawing: Drawing, ax: Axes | None) -> Axes:
     """A tree or a parsed sentence."""
     in_ems = np.array([drawing.width * CHARACTER, (drawing.top - drawing.bottom) * LINE])
     if ax is None:
-        ax = _new_axes(*(in_ems * FONT + 10))
-        ax.set_axis_off()
-        ax.figure.draw_without_rendering()
+        ax = _new_axes(*(in_ems * FONT))
+        ax.set_position((0, 0, 1, 1))
     font = min(FONT, *(room(ax) / in_ems))
     colours = [to_rgba(COLOURS[s.role], 0.2 + 0.8 * s.probability) for s in drawing.strokes]
     widths = [(0.6 + 0.7 * stroke.probability) * font / FONT for stroke in drawing.strokes]
@@ -50,7 +49,10 @@ def draw(drawing: Drawing, ax: Axes | None) -> Axes:
             ax.plot(*stroke.points[-1], "v", color=colour, markersize=font / 2, markeredgewidth=0)
     ground = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
     for x, y, text, role in drawing.texts:
-        style = {"color": COLOURS[role], "size": font if role == "word" else 0.9 * font} | PLAIN
+        style: dict = {
+            "color": COLOURS[role],
+            "size": font if role == "word" else 0.9 * font,
+        } | PLAIN
         ax.text(x, y, printable(text), ha="center", va="center_baseline", bbox=ground, **style)
     ax.set(xlim=(0, drawing.width), ylim=(drawing.bottom, drawing.top))
     ax.set_axis_off()
@@ -72,7 +74,7 @@ def heat_map(
     else:
         font = min(FONT, *(room(ax) / [len(columns), len(rows)] / LINE))
     image = ax.imshow(probabilities, cmap="Blues", vmin=0, vmax=1, aspect="auto")
-    slanted = {"rotation": 60, "ha": "right", "va": "center", "rotation_mode": "anchor"}
+    slanted: dict = {"rotation": 60, "ha": "right", "va": "center", "rotation_mode": "anchor"}
     is_narrow = max(map(text_width, columns)) <= 2
     ax.set_xticks(
         range(len(columns)), columns, size=font, **PLAIN, **({} if is_narrow else slanted)

@@ -120,7 +120,7 @@ def chart(
     for (first, last), label in spans.items():
         outline = Rectangle((last - 0.5, first - 0.5), 1, 1, fill=False, color=canvas.BEST)
         ax.add_patch(outline)
-        style = {"color": "white" if shades[first, last] > 0.6 else "black"} | canvas.PLAIN
+        style: dict = {"color": "white" if shades[first, last] > 0.6 else "black"} | canvas.PLAIN
         ax.text(last, first, label, ha="center", va="center", size=size_of_label, **style)
     ax.set(xlabel="last word", ylabel="first word")
     return ax

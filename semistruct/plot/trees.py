@@ -42,9 +42,9 @@ def arcs(
         heads, texts, marginals = best[:, 0], [known[i] for i in best[:, 1]], marginals.sum(-1)
     elif labels is not None:
         raise ValueError("labels needs a LabelledDependencyCRF; these arcs have none")
-    names = inputs.names("words", words, np.sum(heads >= 0), len(heads), first=1)
+    names = inputs.names("words", words, int(np.sum(heads >= 0)), len(heads), first=1)
     tree = {(int(heads[word]), word + 1): texts[word] for word in range(len(names))}
-    likely = map(tuple, np.argwhere((marginals >= threshold) & (marginals > 0)).tolist())
+    likely = [(h, d) for h, d in np.argwhere((marginals >= threshold) & (marginals > 0)).tolist()]
     shown = [
         Arc(*arc, tree.get(arc, ""), min(float(marginals[arc]), 1), arc not in tree)
         for arc in dict.fromkeys([*tree, *likely])

@@ -1,7 +1,10 @@
 """The log and max semirings, whose values are log-scores."""
 
+from dataclasses import dataclass
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from semistruct.semirings import numerics
 from semistruct.semirings.base import Elementwise, LinearMap, Semiring
@@ -90,5 +93,20 @@ class Max(LogScores):
     def _elementwise(self) -> Elementwise:
         return Elementwise(Max())
 
+    def _linear_map(self, matrix: Float[Array, "K M"]) -> LinearMap:
+        return _MaxMap(self, matrix, jnp.isnan(matrix).any(0))
+
     def _factor_out(self, vector: Float[Array, " K"]) -> tuple[Array, Array]:
         return centre(vector)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _MaxMap(LinearMap):
+    """NaN is looked for once in each operand, and not in every term."""
+
+    has_nan: Bool[Array, " M"]
+
+    def __call__(self, vector: Float[Array, " K"]) -> Float[Array, " M"]:
+        best = numerics.maximum(vector[:, None] + self.matrix, 0, False)
+        return jnp.where(self.has_nan | jnp.isnan(vector).any(), jnp.nan, best)

@@ -12,25 +12,29 @@ from jaxtyping import Array, Bool, Float, Int
 UNROLLED = 8
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def maximum(scores: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
-    """The maximum along `axis`. Its derivative follows one winner, even in a tie."""
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def maximum(scores: Float[Array, "..."], axis: int, sees_nan: bool = True) -> Float[Array, "..."]:
+    """The maximum along `axis`. Its derivative follows one winner, even in a tie.
+
+    If it need not see NaN, each term takes one instruction and not three.
+    """
+
     # XLA's CPU back end hands a plain `max` to a library kernel, which first needs its operand
     # written out in full. A reducer that it does not recognise is fused with the operand.
-    return lax.reduce(
-        scores,
-        np.array(-np.inf, scores.dtype),
-        lambda a, b: lax.select((a > b) | (a != a), a, b),
-        (axis,),
-    )
+    def larger(a: Array, b: Array) -> Array:
+        return lax.select((a > b) | (a != a) if sees_nan else a > b, a, b)
+
+    return lax.reduce(scores, np.array(-np.inf, scores.dtype), larger, (axis,))
 
 
 @maximum.defjvp
-def _maximum_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _maximum_jvp(
+    axis: int, sees_nan: bool, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     (scores,), (tangent,) = primals, tangents
     positions = lax.broadcasted_iota(jnp.int32, scores.shape, axis)
     winner = positions == jnp.argmax(scores, axis, keepdims=True)
-    return maximum(scores, axis), jnp.where(winner, tangent, 0).sum(axis)
+    return maximum(scores, axis, sees_nan), jnp.where(winner, tangent, 0).sum(axis)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -82,7 +86,7 @@ def log_normalise(
     top = peak(scores, axis)
     centred = shifted(scores, top, axis)
     weights = jnp.exp(centred)
-    is_unrolled = axis == 0 and len(scores) <= UNROLLED
+    is_unrolled = axis in (0, scores.ndim - 1) and scores.shape[axis] <= UNROLLED
     total = fused_sum(weights, axis) if is_unrolled else weights.sum(axis)
     total = jnp.where(top == -jnp.inf, 1, total)
     log_total = jnp.log(total)

@@ -24,7 +24,27 @@ def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class ScaledMap(LinearMap):
+class ChunkedMap(LinearMap):
+    """The map as defined, a few columns at a time: XLA reserves its memory even if unused."""
+
+    def __call__(self, vector: Float[Array, " K"]) -> Float[Array, " M"]:
+        """As `LinearMap.__call__`."""
+        rows, columns = self.matrix.shape
+        chunks = min(-(-rows * columns // _CHUNK), columns)
+        if chunks <= 1:
+            return LinearMap.__call__(self, vector)
+        blocks = jnp.pad(self.matrix, [(0, 0), (0, -columns % chunks)]).reshape(rows, chunks, -1)
+        apply = jax.checkpoint(lambda block: LinearMap(self.semiring, block)(vector))
+        return lax.map(apply, blocks.swapaxes(0, 1)).ravel()[:columns]
+
+    def on_pairs(self, left: Float[Array, "k B"], right: Float[Array, "k C"]) -> Float[Array, " M"]:
+        """As `LinearMap.on_pairs`."""
+        return ChunkedMap.__call__(self, self._pairs(left, right))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ScaledMap(ChunkedMap):
     """A log-space matrix held as `log(scaled) + shift`, each column of `scaled` peaking at 1."""
 
     scaled: Float[Array, "K M"]
@@ -40,7 +60,7 @@ class ScaledMap(LinearMap):
         return self._guarded(
             *numerics.exp_shifted(vector, 0),
             support=lambda: _allowed(vector),
-            exact=lambda: self._exact(vector),
+            exact=lambda: ChunkedMap.__call__(self, vector),
         )
 
     def on_pairs(self, left: Float[Array, "k B"], right: Float[Array, "k C"]) -> Float[Array, " M"]:
@@ -53,18 +73,8 @@ class ScaledMap(LinearMap):
             matmul(left_weights.reshape(left.shape).T, right_weights).ravel(),
             top,
             support=lambda: matmul(_allowed(left).T, _allowed(right)).ravel(),
-            exact=lambda: self._exact(self._pairs(left, right)),
+            exact=lambda: ChunkedMap.on_pairs(self, left, right),
         )
-
-    def _exact(self, vector: Float[Array, " K"]) -> Float[Array, " M"]:
-        """The map in log space, a few columns at a time: XLA reserves its memory even if unused."""
-        rows, columns = self.matrix.shape
-        chunks = min(-(-rows * columns // _CHUNK), columns)
-        if chunks <= 1:
-            return LinearMap.__call__(self, vector)
-        blocks = jnp.pad(self.matrix, [(0, 0), (0, -columns % chunks)]).reshape(rows, chunks, -1)
-        apply = jax.checkpoint(lambda block: LinearMap(self.semiring, block)(vector))
-        return lax.map(apply, blocks.swapaxes(0, 1)).ravel()[:columns]
 
     def _guarded(
         self,

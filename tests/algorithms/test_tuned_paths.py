@@ -1,13 +1,16 @@
 """Tuned paths against the plain recurrence and the textbook, at sizes with several stages."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import semistruct as ss
-from semistruct.algorithms import chain_gradient
+from semistruct.algorithms import chain_gradient, grammar_gradient, platforms
 from semistruct.algorithms.chain import Chain
+from semistruct.algorithms.grammar_cky import DenseGrammar
 from tests.algorithms import textbook
 
 WORDS = 34
@@ -108,7 +111,7 @@ def test_sharp_scores_and_forbidden_moves_stay_on_the_fast_path():
 
 
 def test_second_derivative_inside_a_callers_scan():
-    """There JAX 0.10 drops the inner derivative rule, and differentiates the wide floats."""
+    """There JAX 0.10 drops a custom derivative rule that is inside another."""
     rng = np.random.default_rng(0)
     arcs, direction = rng.normal(size=(2, 8, 5, 5)).astype("f")
     arcs[rng.random(arcs.shape) < np.linspace(0, 1, 8)[:, None, None]] = -np.inf
@@ -117,7 +120,9 @@ def test_second_derivative_inside_a_callers_scan():
         def total(arcs):
             return jax.lax.map(lambda row: ss.DependencyCRF(row).evaluate(semiring), arcs).sum()
 
-        return jax.jit(lambda arcs: jax.jvp(jax.grad(total), (arcs,), (direction,))[1])(arcs)
+        return jax.jit(
+            lambda arcs: jax.grad(lambda a: jax.numpy.vdot(jax.grad(total)(a), direction))(arcs)
+        )(arcs)
 
     plain = curvature(PlainLog())
     assert np.abs(plain).max() > 0.01
@@ -133,3 +138,94 @@ def test_other_semirings_across_stages():
     assert len(np.unique(trees, axis=0)) == 4
     assert_allclose(scores[0], textbook.dependency(np.max, arcs), rtol=1e-6)
     assert_allclose(dist.score(trees), scores, rtol=1e-6)
+
+
+def by_one_cpu_and_portably(function, monkeypatch):
+    """Each form is checked to be the one that was compiled."""
+    results = []
+    for newest in platforms.NEWEST_WITH_KERNELS, (0, 0):
+        monkeypatch.setattr(platforms, "NEWEST_WITH_KERNELS", newest)
+        jax.clear_caches()
+        lowered = jax.jit(function).lower()
+        assert ("xla_cpu_small_call" in lowered.as_text()) == (newest != (0, 0)), "test this JAX"
+        results.append(lowered.compile()())
+    return results
+
+
+@pytest.mark.parametrize(
+    ("name", "batch"),
+    [
+        ("tree", 3),
+        ("dependency", 1),
+        pytest.param("dependency", 130, marks=pytest.mark.exhaustive),
+        pytest.param("second order", 20, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_tiles_agree_with_whole_rows(name, batch, monkeypatch):
+    """The scores are constants here, which XLA would fold into a kernel if it could."""
+    kind, _, shapes = CASES[name]
+    rng = np.random.default_rng(0)
+    arrays = [rng.normal(size=(batch, *shape)).astype("f") for shape in shapes(WORDS)]
+    lengths = np.append(WORDS, rng.integers(0, WORDS, batch - 1))
+    p, q = (kind(*(scale * a for a in arrays), lengths=lengths) for scale in (1, 2))
+
+    def questions():
+        values = p.entropy(), p.kl_divergence(q), p.evaluate(ss.Expectation())
+        return *values, p.evaluate(ss.KBest(4)), p.argmax()
+
+    for tiled, portable in zip(*by_one_cpu_and_portably(questions, monkeypatch), strict=True):
+        assert_allclose(tiled, portable, rtol=1e-5, equal_nan=False)
+
+
+def test_an_accelerator_gets_one_stage_and_no_kernel(monkeypatch):
+    def loops():
+        jax.clear_caches()
+        traced = jax.jit(lambda spans: ss.TreeCRF(spans).max_score()).trace(np.zeros((40, 40, 1)))
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+        assert "xla_cpu_small_call" not in text
+        return text.count("stablehlo.while")
+
+    assert loops() == 3
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert loops() == 1
+
+
+def test_a_grammar_leaves_the_fast_path_only_when_underflow_matters():
+    """The root takes only the phrase that is `gap` nats behind the other over words 0 and 1."""
+
+    @jax.jit
+    def run(gap):
+        rules = np.full((3, 4, 4), -np.inf, "f")
+        rules[0, 1, 3] = rules[1, 3, 3] = rules[2, 3, 3] = 0
+        spans = jax.numpy.zeros((3, 3, 3)).at[0, 1, 1].set(-gap)
+        grammar = DenseGrammar(np.array([0, -np.inf, -np.inf], "f"), rules, np.zeros((3, 1)), spans)
+        fast = grammar_gradient._passes(*grammar_gradient._scaled(grammar), np.int32(3))
+        dist = ss.PCFG(*grammar[:3], spans=spans)
+        return fast.doubtful, dist.log_partition(), dist.marginals()
+
+    for gap in 40, 70, 300:
+        doubtful, log_partition, marginals = run(gap)
+        assert doubtful == (gap > 40)
+        assert_allclose(log_partition, -gap, rtol=1e-6)
+        assert_allclose(marginals[0, 1, 1], 1, rtol=1e-5)
+        assert np.count_nonzero(marginals) == 5
+
+
+def test_a_parallel_chain_has_no_loop_and_stays_precise():
+    rng = np.random.default_rng(0)
+    arrays = [100 + rng.normal(size=shape).astype("f") for shape in [(301, 3), (3, 3)]]
+
+    def questions(parallel, *arrays):
+        dist = ss.LinearChainCRF(*arrays, lengths=299, parallel=parallel)
+        return dist.argmax(), dist.entropy(), dist.evaluate(ss.KBest(2))
+
+    for parallel in False, True:
+        assert ("scan" in str(jax.make_jaxpr(partial(questions, parallel))(*arrays))) != parallel
+    for ours, theirs in zip(questions(True, *arrays), questions(False, *arrays), strict=True):
+        assert_allclose(ours, theirs, rtol=1e-5)
+
+
+def test_the_best_path_does_not_hide_nan():
+    emissions, transitions = np.zeros((3, 3, 2)), np.zeros((3, 2, 2))
+    emissions[0, 0, 0] = transitions[1, 0, 0] = np.nan
+    assert np.isnan(ss.LinearChainCRF(emissions, transitions).max_score()).tolist() == [1, 1, 0]

@@ -55,6 +55,11 @@ class TestStepTransitions(Chains, Conformance):
         return {"emissions": (words, TAGS), "transitions": (TAGS, TAGS), "step_transitions": steps}
 
 
+class TestParallel(Chains, Conformance):
+    def build(self, scores, lengths=None):
+        return ss.LinearChainCRF(**scores, lengths=lengths, parallel=True)
+
+
 def sequences(positions, names):
     """Every tagging of the given positions, with the entries it uses in the named arrays."""
     listing = []
