@@ -3,19 +3,23 @@
 import argparse
 import sys
 
-import jax
 import numpy as np
 
 from benchmarks.rows import ROWS, Row
-from benchmarks.runners import Runner, best_times
+from benchmarks.runners import Runner, best_times, describe_machine
+from benchmarks.tasks import normal
 
 OURS = "semistruct"
 
 
 def check_agreement(name: str, ours: Runner, peer: Runner) -> None:
     """Raise unless two runners give the same answers, to the float32 rounding of long sums."""
-    for mine, theirs in zip(ours.call(), (peer.reference or peer.call)(), strict=True):
-        mine, theirs = np.asarray(mine), np.asarray(theirs)
+    answers = (peer.reference or peer.call)()
+    for mine, theirs in zip(ours.call(), answers, strict=peer.reference is None):
+        mine, theirs = (
+            np.asarray(mine),
+            np.asarray(theirs.cpu() if hasattr(theirs, "cpu") else theirs),
+        )
         tolerance = 0 if mine.dtype.kind == "i" else 2e-4
         np.testing.assert_allclose(
             mine, theirs, rtol=tolerance, atol=tolerance, equal_nan=False, err_msg=name
@@ -24,8 +28,7 @@ def check_agreement(name: str, ours: Runner, peer: Runner) -> None:
 
 def measure(row: Row) -> bool:
     """Print a row's lines of the table, and return whether it fell below its floor."""
-    rng = np.random.default_rng(0)
-    arrays = [rng.standard_normal(shape, np.float32) for shape in row.shapes]
+    arrays = normal(row.shapes)
     runners = {OURS: row.ours(arrays)}
     for name, peer in row.peers.items():
         try:
@@ -56,7 +59,7 @@ def main() -> int:
     rows = [row for row in ROWS if match.lower() in row.name.lower()]
     if not rows:
         parser.error(f"no row has {match!r} in its name")
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n")
+    describe_machine()
     print("| Row | Library | Time, ms | Compile, s | Peak, MB | Speed-up (floor, target) |")
     print("|---|---|--:|--:|--:|---|")
     slow = [row.name for row in rows if measure(row)]

@@ -7,14 +7,14 @@ import importlib
 import importlib.util
 import sys
 from dataclasses import replace
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.runners import Arrays, Runner, jax_runner, torch_runner, with_gradient
+from benchmarks.runners import Arrays, Runner, jax_runner, load_torch, torch_runner, with_gradient
 
 
 def _supar() -> ModuleType:
@@ -24,19 +24,13 @@ def _supar() -> ModuleType:
             if (spec := importlib.util.find_spec(name)) is None:
                 raise ModuleNotFoundError(name)
             sys.modules[name] = importlib.util.module_from_spec(spec)
-    _skip_torch_argument_checks()
+    load_torch()
     return importlib.import_module("supar.structs")
 
 
 def _torch_struct() -> ModuleType:
-    _skip_torch_argument_checks()
+    load_torch()
     return importlib.import_module("torch_struct")
-
-
-def _skip_torch_argument_checks() -> None:
-    import torch
-
-    torch.distributions.Distribution.set_default_validate_args(False)
 
 
 def dynamax_chain(arrays: Arrays) -> Runner:
@@ -63,9 +57,9 @@ def dynamax_viterbi(arrays: Arrays) -> Runner:
 
 def pytorch_crf_chain(arrays: Arrays, gradient: bool = True) -> Runner:
     """The layer's normaliser, or its decoder."""
-    import torch
     from torchcrf import CRF
 
+    torch = load_torch()
     emissions, transitions = arrays
     layer = CRF(len(transitions)).requires_grad_(False)
     layer.start_transitions.zero_()
@@ -122,6 +116,49 @@ def supar_dependency(
     return replace(runner, call=transposed)
 
 
+def supar_question(arrays: Arrays, question: str, is_tree: bool) -> Runner:
+    """Entropy, KL, a sample or the five best, in its own layout. Trees have one label."""
+    torch, structs = load_torch(), _supar()
+    _mend_supar_sampling()
+    if is_tree:
+        kind, scores = structs.ConstituencyCRF, np.pad(arrays[0][..., 0], [(0, 0), (0, 1), (1, 0)])
+    else:
+        kind, scores = structs.DependencyCRF, arrays[0].swapaxes(1, 2)
+    ask = {
+        "entropy": lambda scores: kind(scores).entropy,
+        "KL": lambda scores: kind(scores).kl(kind(scores / 2)),
+        "sample": lambda scores: kind(scores).sample(),
+        "top-5": lambda scores: torch.as_tensor(kind(scores).topk(5)),
+    }[question]
+
+    def run(scores: Any) -> Any:
+        # It finds structures by differentiating.
+        with torch.set_grad_enabled(question in ("sample", "top-5")):
+            return ask(scores)
+
+    runner = torch_runner(run, [scores], gradient=False)
+    if question == "top-5":
+        return replace(runner, reference=lambda: [kind(torch.tensor(scores)).kmax(5).T])
+    return replace(runner, reference=list) if question == "sample" else runner
+
+
+def _mend_supar_sampling() -> None:
+    """In 1.1.4, `sample` raises: it takes a tuple of saved tensors for the one tensor in it."""
+    function = importlib.import_module("supar.structs.fn").SampledLogsumexp
+    if not hasattr(function, "unmended"):
+        function.unmended = function.backward
+
+        def backward(context: Any, gradient: Any) -> Any:
+            unpacked = SimpleNamespace(
+                saved_tensors=context.saved_tensors[0],
+                dim=context.dim,
+                needs_input_grad=context.needs_input_grad,
+            )
+            return function.unmended(unpacked, gradient)
+
+        function.backward = staticmethod(backward)
+
+
 def supar_undirected(arrays: Arrays) -> Runner:
     """Trees under node 0, with each edge's score on both of its arcs."""
     structs = _supar()
@@ -172,8 +209,7 @@ def optax_ctc(arrays: Arrays, labels: np.ndarray) -> Runner:
 
 def torch_ctc(arrays: Arrays, labels: np.ndarray) -> Runner:
     """A compiled kernel, which takes log-probabilities with the frames first."""
-    import torch
-
+    torch = load_torch()
     targets = torch.tensor(labels)
     lengths = [torch.full(array.shape[:1], array.shape[1]) for array in (arrays[0], labels)]
 

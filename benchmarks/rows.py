@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import semistruct as ss
-from benchmarks import peers
+from benchmarks import peers, tasks
 from benchmarks.runners import Arrays, Runner, jax_runner, with_gradient
 
 
@@ -24,27 +24,15 @@ class Row:
     target: float | None = None
 
 
-def _ours(
-    kind: Callable[..., ss.Distribution], words: int, gradient: bool, arrays: Arrays
-) -> Runner:
-    """Lengths are an argument, as in training, so that no handling of padding is compiled away."""
-
-    def build(*arguments: np.ndarray) -> ss.Distribution:
-        return kind(*arguments[:-1], lengths=arguments[-1])
-
-    arguments = [*arrays, np.full(len(arrays[0]), words)]
-    if gradient:
-        return jax_runner(
-            with_gradient(lambda *a: build(*a).log_partition(), len(arrays)), arguments
-        )
-    return jax_runner(lambda *a: [build(*a).argmax()], arguments)
+def _ours(kind: Callable, words: int, question: str, arrays: Arrays) -> Runner:
+    return tasks.runner(kind, question, len(arrays[0]), words, arrays)
 
 
 def _chain(batch: int, n: int, tags: int, gradient: bool, floor: float, target: float) -> Row:
     return Row(
         f"chain {'grad' if gradient else 'argmax'}, B{batch} n{n} K{tags}",
         [(batch, n, tags), (tags, tags)],
-        partial(_ours, ss.LinearChainCRF, n, gradient),
+        partial(_ours, ss.LinearChainCRF, n, "grad" if gradient else "argmax"),
         {
             "dynamax": peers.dynamax_chain if gradient else peers.dynamax_viterbi,
             "pytorch-crf": partial(peers.pytorch_crf_chain, gradient=gradient),
@@ -58,7 +46,7 @@ def _tree(batch: int, n: int, labels: int, floor: float, target: float) -> Row:
     return Row(
         f"tree grad, B{batch} n{n} L{labels}",
         [(batch, n, n, labels)],
-        partial(_ours, ss.TreeCRF, n, True),
+        partial(_ours, ss.TreeCRF, n, "grad"),
         {"SuPar": peers.supar_tree, "Torch-Struct": peers.torch_struct_tree},
         floor,
         target,
@@ -69,7 +57,7 @@ def _eisner(batch: int, n: int, gradient: bool, floor: float, target: float) -> 
     return Row(
         f"Eisner {'grad' if gradient else 'argmax'}, B{batch} n{n}",
         [(batch, n + 1, n + 1)],
-        partial(_ours, ss.DependencyCRF, n, gradient),
+        partial(_ours, ss.DependencyCRF, n, "grad" if gradient else "argmax"),
         {"SuPar": partial(peers.supar_dependency, gradient=gradient)},
         floor,
         target,
@@ -99,11 +87,15 @@ def _hmm(emissions: Any, transitions: Any, initial: Any, lengths: Any) -> ss.HMM
     return ss.HMM(initial, transitions, emissions, lengths=lengths)
 
 
-def _second_order(arcs: Any, siblings: Any, lengths: Any) -> ss.DependencyCRF:
-    return ss.DependencyCRF(arcs, siblings=siblings, lengths=lengths)
+def _question(question: str, is_tree: bool) -> Row:
+    return Row(
+        f"{'tree' if is_tree else 'Eisner'} {question}, B32 n40",
+        [(32, 40, 40, 1) if is_tree else (32, 41, 41)],
+        partial(_ours, ss.TreeCRF if is_tree else ss.DependencyCRF, 40, question),
+        {"SuPar": partial(peers.supar_question, question=question, is_tree=is_tree)},
+        target=3,
+    )
 
-
-_non_projective = partial(ss.DependencyCRF, projective=False)
 
 ROWS = [
     _chain(32, 128, 32, gradient=True, floor=0.8, target=1.3),
@@ -117,7 +109,7 @@ ROWS = [
     Row(
         "PCFG grad, B4 n30 N30 P60",
         [(4, 30), (4, 30, 90, 90), (4, 30, 60)],
-        partial(_ours, ss.PCFG, 30, True),
+        partial(_ours, ss.PCFG, 30, "grad"),
         {"Torch-Struct": peers.torch_struct_pcfg},
         floor=6,
         target=20,
@@ -125,63 +117,68 @@ ROWS = [
     Row(
         "matrix-tree grad, B32 n40",
         [(32, 41, 41)],
-        partial(_ours, _non_projective, 40, True),
+        partial(_ours, tasks.non_projective, 40, "grad"),
         {"SuPar": partial(peers.supar_dependency, kind="MatrixTree")},
         target=1.5,
     ),
     _ctc(32, 200, 64, 40, target=1.5),
+    *(
+        _question(q, is_tree)
+        for is_tree in (False, True)
+        for q in ("entropy", "KL", "sample", "top-5")
+    ),
     Row(
         "non-projective argmax, B32 n40",
         [(32, 41, 41)],
-        partial(_ours, _non_projective, 40, False),
+        partial(_ours, tasks.non_projective, 40, "argmax"),
         {"SuPar": partial(peers.supar_dependency, kind="MatrixTree", gradient=False)},
     ),
     Row(
         "undirected grad, B32 n40",
         [(32, 40, 40)],
-        partial(_ours, ss.SpanningTreeCRF, 40, True),
+        partial(_ours, ss.SpanningTreeCRF, 40, "grad"),
         {"SuPar": peers.supar_undirected},
     ),
     Row(
         "labelled Eisner grad, B32 n40 L40",
         [(32, 41, 41, 40)],
-        partial(_ours, ss.LabelledDependencyCRF, 40, True),
+        partial(_ours, ss.LabelledDependencyCRF, 40, "grad"),
         {"SuPar": partial(peers.supar_dependency, labelled=True)},
     ),
     Row(
         "second-order Eisner grad, B32 n40",
         [(32, 41, 41), (32, 41, 41, 41)],
-        partial(_ours, _second_order, 40, True),
+        partial(_ours, tasks.second_order, 40, "grad"),
         {"SuPar": partial(peers.supar_dependency, kind="Dependency2oCRF")},
     ),
     Row(
         "HMM grad, B32 n128 K32",
         [(32, 128, 32), (32, 32), (32,)],
-        partial(_ours, _hmm, 128, True),
+        partial(_ours, _hmm, 128, "grad"),
         {"dynamax": peers.dynamax_hmm},
     ),
     Row(
         "semi-Markov grad, B16 n64 D6 K12",
         [(16, 64, 6, 12), (12, 12)],
-        partial(_ours, ss.SemiMarkovCRF, 64, True),
+        partial(_ours, ss.SemiMarkovCRF, 64, "grad"),
         {"Torch-Struct": peers.torch_struct_semi_markov},
     ),
     Row(
         "time warping grad, B32 n100 m100",
         [(32, 100, 100)],
-        partial(_ours, ss.AlignmentCRF.warping, 100, True),
+        partial(_ours, ss.AlignmentCRF.warping, 100, "grad"),
         {"pysdtw": peers.pysdtw_warping},
     ),
     Row(
         "low-rank PCFG grad, B4 n30 N500 P1000 R500",
         [(4, 500), (500, 500), (500, 1500), (500, 1500), (4, 30, 1000)],
-        partial(_ours, ss.LowRankPCFG, 30, True),
+        partial(_ours, ss.LowRankPCFG, 30, "grad"),
         {},
     ),
     Row(
         "lexicalised CKY grad, B8 n30 L8",
         [(8, 30, 30, 8), (8, 31, 31)],
-        partial(_ours, ss.LexicalisedTreeCRF, 30, True),
+        partial(_ours, ss.LexicalisedTreeCRF, 30, "grad"),
         {},
     ),
 ]

@@ -1,7 +1,7 @@
 """One interface for timing JAX and PyTorch code on the same NumPy inputs."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, TypeAlias
@@ -18,7 +18,7 @@ class Runner:
 
     `call` returns the answers: log Z and then its gradients, or the best structures. The peak
     counts working memory and results, but not inputs. `reference`, if given, is checked in place
-    of `call`.
+    of `call`, on as many answers as it gives.
     """
 
     call: Callable[[], Sequence[Any]]
@@ -45,19 +45,30 @@ def jax_runner(function: Callable[..., Any], arrays: Arrays) -> Runner:
     compiled = jax.jit(function).lower(*on_device).compile()
     seconds = time.perf_counter() - started
     plan = compiled.memory_analysis()
-    peak = plan.temp_size_in_bytes + plan.output_size_in_bytes
+    peak = plan.temp_size_in_bytes + plan.output_size_in_bytes if plan else 0
     return Runner(lambda: jax.block_until_ready(compiled(*on_device)), seconds, peak)
+
+
+def load_torch() -> Any:
+    """PyTorch, on the GPU if JAX is and it can be."""
+    import torch
+
+    torch.distributions.Distribution.set_default_validate_args(False)
+    if jax.default_backend() == "gpu" and torch.cuda.is_available():
+        torch.set_default_device("cuda")
+    return torch
 
 
 def torch_runner(function: Callable[..., Any], arrays: Arrays, gradient: bool = True) -> Runner:
     """Run `function` eagerly. Memory is the high-water mark of PyTorch's allocations."""
-    import torch
-
+    torch = load_torch()
     tensors = [torch.tensor(np.ascontiguousarray(array), requires_grad=True) for array in arrays]
 
     def call() -> list[Any]:
         value = function(*tensors)
         gradients = torch.autograd.grad(value.sum(), tensors) if gradient else ()
+        if value.is_cuda:
+            torch.cuda.synchronize()
         return [value.detach(), *gradients]
 
     with torch.profiler.profile(profile_memory=True) as profile:
@@ -68,8 +79,8 @@ def torch_runner(function: Callable[..., Any], arrays: Arrays, gradient: bool = 
 
 
 def best_times(
-    runners: dict[str, Runner], rounds: int = 5, seconds: float = 0.5
-) -> dict[str, float]:
+    runners: dict[Any, Runner], rounds: int = 5, seconds: float = 0.5
+) -> dict[Any, float]:
     """Each runner's fastest call. They take turns, so a busy spell on the machine hits them all."""
     best = dict.fromkeys(runners, np.inf)
     for _ in range(rounds):
@@ -79,3 +90,18 @@ def best_times(
                 runner.call()
                 best[name] = min(best[name], time.perf_counter() - started)
     return best
+
+
+def describe_machine() -> None:
+    """Print the version and the device, and start JAX, so that no compile time includes that."""
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n")
+    jax.jit(lambda x: jax.lax.cumsum(x).sum())(np.ones(2)).block_until_ready()
+
+
+def print_table(rows: Iterator[list[str]]) -> None:
+    """As Markdown, a row at a time. The first is the header."""
+    header = next(rows)
+    print(f"| {' | '.join(header)} |\n|---|{'--:|' * (len(header) - 1)}")
+    for row in rows:
+        print(f"| {' | '.join(row)} |", flush=True)
+    print()

@@ -96,7 +96,7 @@ def _word_rules(weights: _Weights, width: Array, count: int) -> tuple[Array, Arr
 def _inside(
     weights: _Weights, shifts: _Shifts, length: Array
 ) -> tuple[DoubleChart, Array, list[_Row]]:
-    """The chart, the log of the factor that the whole sentence's cell lacks, and each stage's rows."""
+    """The chart, the log of the factor that the sentence's cell lacks, and each stage's rows."""
     size, stages = len(shifts.words), _stages(len(shifts.words))
 
     def step(stage: Stage, charts: tuple[DoubleChart, DoubleChart], width: Array) -> tuple:

@@ -14,7 +14,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-# `as_one_kernel` rests on a mark that XLA does not document, so it waits for a test on each version.
+# `as_one_kernel` rests on a mark that XLA does not document, so each version needs a test.
 NEWEST_WITH_KERNELS = (0, 12)
 
 

@@ -24,6 +24,7 @@ T = TypeVar("T")
 # Terms that are added in one step of a sum. The last step overshoots into a chart's margin.
 TERMS = 4
 _NUMBERS_IN_A_TILE, _MOST_SPANS_IN_A_TILE = 128, 32
+_VECTOR = 32
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,13 @@ class Tiling:
         return int(np.clip(_NUMBERS_IN_A_TILE // self.batch, 1, _MOST_SPANS_IN_A_TILE))
 
     @property
+    def _numbers(self) -> int:
+        """A tile runs on into the next one, so that its vector loops have no remainder."""
+        return -(-self.spans * self.batch // _VECTOR) * _VECTOR
+
+    @property
     def _pitch(self) -> int:
-        return self.size + self.spans + TERMS
+        return self.size + -(-self._numbers // self.batch) + TERMS
 
     def offset(self, width: Index, start: Index, split: Index | None = None) -> Index:
         """Where the first example's cell lies."""
@@ -80,7 +86,7 @@ class Tiling:
 
     def tile(self, chart: Value, width: Index, start: Index, split: Index | None = None) -> Value:
         """The tile of spans from `start` on. It may reach into the margin."""
-        return window(chart, self.offset(width, start, split), self.spans * self.batch)
+        return window(chart, self.offset(width, start, split), self._numbers)
 
     def row(
         self, chart: Value, width: Index, start: Index = 0, split: Index | None = None
@@ -102,9 +108,9 @@ class Tiling:
         Charts are only read meanwhile: to write to one here, XLA would copy it at every tile.
         """
 
-        def step(start: Array, row: Value) -> Value:
-            before = window(row, start * self.batch, self.spans * self.batch)
-            return _overwrite(row, compute(start, before), start * self.batch)
+        def step(start: Array, done: Value) -> Value:
+            before = window(row, start * self.batch, self._numbers)
+            return _overwrite(done, compute(start, before), start * self.batch)
 
         return by_steps(step, count, row, self.spans)
 

@@ -79,7 +79,7 @@ class Semiring(ABC):
         return self.sum(values.stack([left, right]), 0)
 
     def _sum_products(self, fold: Fold, zero: Value) -> Value:
-        """A sum of products, by elementwise passes over its terms. `zero` has the result's shape."""
+        """A sum of products, by elementwise passes over its terms. `zero` has its shape."""
         return fold(lambda total, factors: self._plus(total, reduce(self.times, factors)), zero)
 
     def _elementwise(self) -> Elementwise | None:

@@ -1,0 +1,133 @@
+"""semistruct alone, away from the main table's shapes. Each measurement prints a Markdown table."""
+
+import argparse
+import math
+import time
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import numpy as np
+
+import semistruct as ss
+from benchmarks import tasks
+from benchmarks.runners import (
+    Runner,
+    best_times,
+    describe_machine,
+    jax_runner,
+    print_table,
+    with_gradient,
+)
+from benchmarks.tasks import TASKS
+
+FIRST_ORDER = "chain", "tree", "Eisner", "matrix-tree", "PCFG"
+Table = Iterator[list[str]]
+
+
+def _runner(name: str, batch: int, n: int, question: str = "grad") -> Runner:
+    return tasks.runner(TASKS[name].build, question, batch, n, TASKS[name].arrays(batch, n))
+
+
+def _milliseconds(*runners: Runner) -> list[float]:
+    return [1e3 * seconds for seconds in best_times(dict(enumerate(runners)), 3, 0.2).values()]
+
+
+def shapes() -> Table:
+    """The gradient at other shapes, and under the caller's `vmap`."""
+    yield ["Gradient, ms", "B1 n40", "B7 n37", "B33 n41", "B32 n40", "The same by `vmap`"]
+    for name in FIRST_ORDER:
+        task = TASKS[name]
+        axes = [
+            None if a == b else 0
+            for a, b in zip(task.shapes(1, 40), task.shapes(2, 40), strict=True)
+        ]
+        one = jax.vmap(
+            lambda *a, task=task: task.build(*a[:-1], lengths=a[-1]).log_partition(), [*axes, 0]
+        )
+        mapped = jax_runner(with_gradient(one, len(axes)), [*task.arrays(32, 40), np.full(32, 40)])
+        sizes = (1, 40), (7, 37), (33, 41), (32, 40)
+        times = _milliseconds(*(_runner(name, *size) for size in sizes), mapped)
+        yield [name, *(f"{t:.2f}" for t in times[:-1]), f"{times[-1] / times[-2]:.2f}x"]
+
+
+def memory() -> Table:
+    """The largest cases, and many samples from one inside pass."""
+    yield ["Eisner", "Time, ms", "Peak, MB"]
+    for question, batch, n in (
+        *((question, 16, n) for question in ("entropy grad", "marginals grad") for n in (64, 128)),
+        ("grad", 4, 512),
+        ("sample", 4, 128),
+        ("100 samples", 4, 128),
+    ):
+        runner = _runner("Eisner", batch, n, question)
+        name = f"{question}, B{batch} n{n}"
+        yield [name, f"{_milliseconds(runner)[0]:.0f}", f"{runner.peak_bytes / 1e6:.0f}"]
+
+
+def growth() -> Table:
+    """The power of n by which the gradient's time and memory grow from n to 10 n."""
+    yield ["Gradient, B4", "n", "Time, ms", "Power (stated)", "Peak, MB", "Power (stated)"]
+    for name, task in TASKS.items():
+        n = {(1, 1): 500, (3, 3): 16, (4, 3): 10}.get(
+            (task.time, task.memory), 24 if "PCFG" in name else 50
+        )
+        runners = _runner(name, 4, n), _runner(name, 4, 10 * n)
+        cells = [name, str(n)]
+        sizes = [runner.peak_bytes / 1e6 for runner in runners]
+        for (small, large), power in (_milliseconds(*runners), task.time), (sizes, task.memory):
+            cells += [f"{small:.1f} to {large:.0f}", f"{math.log10(large / small):.1f} ({power})"]
+        yield cells
+
+
+def compilation() -> Table:
+    """Compiling the gradient, and calling `marginals()` outside `jit`, at batch 4."""
+    yield [
+        "B4",
+        "Compile n40, s",
+        "Compile n512, s",
+        "First call, s",
+        "Later calls, ms",
+        "In `jit`, ms",
+    ]
+    for name in FIRST_ORDER:
+        task, (small, large) = TASKS[name], (_runner(name, 4, n) for n in (40, 512))
+        arrays = jax.device_put(task.arrays(4, 40))
+
+        def call(task: tasks.Task = task, arrays: list = arrays) -> list[jax.Array]:
+            return [task.build(*arrays, lengths=np.full(4, 40)).marginals().block_until_ready()]
+
+        jax.clear_caches()
+        started = time.perf_counter()
+        call()
+        seconds = small.compile_seconds, large.compile_seconds, time.perf_counter() - started
+        times = _milliseconds(Runner(call, None, 0), small)
+        yield [name, *(f"{s:.1f}" for s in seconds), *(f"{t:.2f}" for t in times)]
+
+
+def parallel() -> Table:
+    """The log-depth chain beside the sequential one."""
+    yield ["Chain gradient", "Sequential, ms", "`parallel=True`, ms", "Its compile time, s"]
+    for batch, n, tags in (32, 128, 32), (1, 4096, 4):
+        arrays = tasks.normal([(batch, n, tags), (tags, tags)])
+        kinds = (partial(ss.LinearChainCRF, parallel=option) for option in (False, True))
+        runners = [tasks.runner(kind, "grad", batch, n, arrays) for kind in kinds]
+        times = (f"{t:.1f}" for t in _milliseconds(*runners))
+        yield [f"B{batch} n{n} K{tags}", *times, f"{runners[1].compile_seconds:.1f}"]
+
+
+def main() -> None:
+    """Run the measurements that are named, or all of them."""
+    tables = {table.__name__: table for table in (shapes, memory, growth, compilation, parallel)}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.conditions", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(tables)}")
+    names = parser.parse_args().names or tables
+    if unknown := set(names) - set(tables):
+        parser.error(f"no measurement is called {min(unknown)!r}")
+    describe_machine()
+    for name in names:
+        print_table(tables[name]())
+
+
+if __name__ == "__main__":
+    main()
