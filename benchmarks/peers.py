@@ -138,7 +138,7 @@ def supar_question(arrays: Arrays, question: str, is_tree: bool) -> Runner:
 
     runner = torch_runner(run, [scores], gradient=False)
     if question == "top-5":
-        return replace(runner, reference=lambda: [kind(torch.tensor(scores)).kmax(5).T])
+        return replace(runner, reference=lambda: [kind(torch.tensor(scores)).kmax(5).detach().T])
     return replace(runner, reference=list) if question == "sample" else runner
 
 

@@ -125,7 +125,8 @@ def _inside(
         DoubleChart.full(size, overrun(stages), weights.root * 0),
         scales.with_row(0, shifts.words),
     )
-    rows = []
+    rows: list[_Row] = []
+    row: _Row
     for stage in stages:
         charts, row = lax.scan(partial(step, stage), charts, _widths(stage))
         rows.append(row)
@@ -163,7 +164,8 @@ def _outside(
 
     slopes = DoubleChart.full(size, overrun(stages), jnp.zeros_like(seed))
     slopes = slopes._replace(by_start=slopes.by_start.at[0, length - 1].set(seed))
-    found = []
+    found: list[Array] = []
+    of_cells: Array
     for stage, row in zip(stages[::-1], rows[::-1], strict=True):
         inputs = _widths(stage), row.shares, row.rescale
         slopes, of_cells = lax.scan(partial(step, stage), slopes, inputs, reverse=True)
@@ -191,7 +193,7 @@ def _passes(weights: _Weights, shifts: _Shifts, length: Array) -> _Passes:
     total = jnp.sum(top * weights.root) + floor
     per_unit = jnp.where(shift == -jnp.inf, 0, numerics.reciprocal(total))
     of_cells = _outside(weights, chart, rows, weights.root * per_unit, length)
-    through_floors = sum(jnp.sum(floor * slopes) for slopes in [per_unit, *of_cells])
+    through_floors = sum((jnp.sum(floor * slopes) for slopes in of_cells), floor * per_unit)
     value = numerics.log_of_tiny(total) + shift
     return _Passes(value, lax.stop_gradient(through_floors), top * per_unit, chart, rows, of_cells)
 
@@ -222,8 +224,7 @@ def _change(passes: _Passes, weights: _Weights, tangent: _Weights) -> Float[Arra
         slopes = of_sums[stage.low : stage.high, : stage.count]
         change += jnp.sum(slopes * _einsum("wix,ax->wia", row.pairs, tangent.two_phrases))
 
-    shares = [values.resize(row.shares, 0, *row.shares.shape[:2], size) for row in passes.rows]
-    shares = table(shares)
+    shares = table([values.resize(r.shares, 0, *r.shares.shape[:2], size) for r in passes.rows])
     to_first = of_sums[1:, :-1] * shares[1:, :-1, :1]
     change += jnp.sum(_einsum("wia,wic->iac", to_first, cells[:-1, 1:]) * tangent.word_first[:-1])
     to_last = of_sums[1:] * jnp.diagonal(shares, -1, 0, 2).T[..., None]

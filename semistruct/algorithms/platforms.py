@@ -34,7 +34,7 @@ def choose(
     """
     leaves, structure = jax.tree.flatten(arguments)
     results = _choice.bind(*leaves, forms=_Forms(portable, on_one_cpu, like, structure))
-    return jax.tree.structure(jax.eval_shape(like, *arguments)).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(like, *arguments)), results)
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -53,7 +53,7 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     (first, *rest), structure = jax.tree.flatten(results)
     # XLA puts this mark on the loops that it finds small enough. Here it goes on the call.
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return structure.unflatten([first, *rest])
+    return jax.tree.unflatten(structure, [first, *rest])
 
 
 @dataclass(frozen=True)

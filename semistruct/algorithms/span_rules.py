@@ -208,4 +208,4 @@ def backtrace(
 
 def _look_up(numbers: Sequence[Index], index: Index) -> Int[Array, ""]:
     """`numbers[index]` for a short list, as arithmetic, which fuses where a gather does not."""
-    return sum((index == i) * jnp.int32(number) for i, number in enumerate(numbers))
+    return sum(((index == i) * jnp.int32(n) for i, n in enumerate(numbers)), jnp.int32(0))

@@ -8,7 +8,7 @@ are the very ones that were summed, so none is lost however large the scores are
 import operator
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from semistruct.algorithms.span_rules import Recurrence, Rule, Weights
 from semistruct.algorithms.sweep import Charts
 from semistruct.algorithms.tiles import Tiling, by_steps, by_terms
 from semistruct.semirings import values
-from semistruct.semirings.base import Semiring
+from semistruct.semirings.base import Elementwise, Semiring
 from semistruct.semirings.log import Log
 from semistruct.semirings.values import Value
 from semistruct.semirings.wide import loose_product, scale_down
@@ -63,7 +63,7 @@ class _Batch:
     def __init__(
         self, semiring: Semiring, recurrence: Recurrence, weights: Weights, lengths: Array
     ) -> None:
-        self.form: Any = semiring._elementwise()
+        self.form = cast(Elementwise, semiring._elementwise())
         self.recurrence, self.lengths = recurrence, lengths
         self.tiling = Tiling(jax.tree.leaves(weights)[0].shape[1], len(lengths))
         self.weights = {

@@ -39,7 +39,7 @@ class ChainNetwork(Network):
         moves = self.layer._moves()
         if self.kind == "independent":
             # Nothing is learnt of neighbours, but a scheme's rules still hold.
-            rules = {
+            rules: dict[str, Any] = {
                 n: jnp.where(s == -jnp.inf, s, 0) for n, s in moves.items() if self.layer.scheme
             }
             return Output(LinearChainCRF(crf.emissions, **rules, lengths=crf.lengths))

@@ -1,10 +1,10 @@
 """Layers for tags and for segments."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, Float
 
 from semistruct.corpus.schemes import allowed_transitions
 from semistruct.distributions.linear_chain import LinearChainCRF
@@ -20,7 +20,7 @@ class _Transitions(nnx.Module):
         self.transitions = nnx.Param(jnp.zeros((labels, labels)))
         self.start, self.end = nnx.Param(jnp.zeros(labels)), nnx.Param(jnp.zeros(labels))
 
-    def _moves(self) -> dict[str, Float[Array, "..."]]:
+    def _moves(self) -> dict[str, Any]:
         return {name: getattr(self, name)[...] for name in ("transitions", "start", "end")}
 
 
@@ -62,7 +62,7 @@ class ChainCRF(_Transitions):
         emissions = self.emit(words_only(hidden, self.emit.in_features, lengths, mask))
         return LinearChainCRF(emissions, **self._moves(), lengths=lengths, mask=mask)
 
-    def _moves(self) -> dict[str, Float[Array, "..."]]:
+    def _moves(self) -> dict[str, Any]:
         if self.scheme is None:
             return super()._moves()
         if self.names is None:
