@@ -134,22 +134,19 @@ def _inside(
     def step(narrower: Array, charts: Charts) -> Charts:
         width = narrower + 1
         for group, rules in recurrence.groups.items():
-            sums = tiling.by_tiles(
-                partial(sum_tile, rules, weights | charts, width), longest - width, zero
+            of_tile = partial(sum_tile, rules, weights | charts, width)
+            sums = values.select(
+                width < room, tiling.by_tiles(of_tile, longest - width, zero), zero
             )
-            sums = values.select(width < room, sums, zero)
             rows = {item: semiring.times(sums, weight(item, width)) for item in rules[0].builds}
             for name, row in (rows | {group: sums}).items():
                 charts = charts | {name: tiling.with_row(charts[name], row, width)}
         return charts
 
-    charts = dict.fromkeys(
-        [*recurrence.items, *recurrence.groups], tiling.empty(like, semiring.zero())
-    )
+    empty = tiling.empty(like, semiring.zero())
+    charts = dict.fromkeys([*recurrence.items, *recurrence.groups], empty)
     for item in recurrence.leaves:
-        charts[item] = tiling.with_row(
-            charts[item], values.select(room > 0, weight(item, 0), zero), 0
-        )
+        charts[item] = tiling.with_row(empty, values.select(room > 0, weight(item, 0), zero), 0)
     return by_steps(step, longest - 1, charts)
 
 
@@ -183,15 +180,18 @@ def _outside(
             return total + share(tiling.tile, flows, rule, parent, sibling)
 
         def gather(start: Array, total: Array) -> Array:
-            before, after = (
-                jnp.minimum(start + tiling.spans, longest - width),
-                longest - width - start,
-            )
+            # The most positions that a span of this tile has on each side.
+            before = jnp.minimum(start + tiling.spans, longest - width) - 1
+            after = longest - width - start - 1
             for rule in recurrence.rules:
                 if rule.left == item:
-                    total = by_terms(partial(as_left_half, rule, start), after - rule.gap, total)
+                    total = by_terms(
+                        partial(as_left_half, rule, start), after + 1 - rule.gap, total
+                    )
                 if rule.right == item:
-                    total = by_terms(partial(as_right_half, rule, start), before - rule.gap, total)
+                    total = by_terms(
+                        partial(as_right_half, rule, start), before + 1 - rule.gap, total
+                    )
             return total
 
         own = tiling.row(charts[item].mantissa, width)
@@ -202,17 +202,15 @@ def _outside(
         width = longest - 1 - done
 
         def write_split(rule: Rule, flows: Charts, split: Array, table: Array) -> Array:
-            return tiling.with_row(
-                table, share(tiling.row, flows, rule, (width, 0), split), width, split
-            )
+            shares = share(tiling.row, flows, rule, (width, 0), split)
+            return tiling.with_row(table, shares, width, split)
 
         for group, rules in reversed(recurrence.groups.items()):
             rows = {item: probability(flows, item, width) for item in rules[0].builds}
             sums = tiling.row(charts[group].mantissa, width)
             rows[group] = jnp.where(sums != 0, reduce(operator.add, rows.values()) / sums, 0)
-            flows = flows | {
-                n: tiling.with_row(flows[n], rows[n], width) for n in rows if n in flows
-            }
+            kept = [name for name in rows if name in flows]
+            flows = flows | {name: tiling.with_row(flows[name], rows[name], width) for name in kept}
             for rule in rules:
                 if name := rule.split_weight:
                     write = partial(write_split, rule, flows)

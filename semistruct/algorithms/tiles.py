@@ -23,6 +23,7 @@ T = TypeVar("T")
 
 # Terms that are added in one step of a sum. The last step overshoots into a chart's margin.
 TERMS = 4
+# Enough numbers to pay for finding them, and few enough spans that a row's last tile wastes little.
 _NUMBERS_IN_A_TILE, _MOST_SPANS_IN_A_TILE = 128, 32
 _VECTOR = 32
 

@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from semistruct.semirings import numerics
 from semistruct.semirings.base import Elementwise, Fold, Semiring
-from semistruct.semirings.expectation import Average, Averages, Passes, centre_average, weighted_sum
+from semistruct.semirings.expectation import Average, Averages, centre_average, weighted_sum
 from semistruct.semirings.log import Log, centre
+from semistruct.semirings.passes import Passes
 
 
 class Entropy(Averages):

@@ -22,6 +22,11 @@ def matmul(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def einsum(subscripts: str, *operands: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`jnp.einsum`, at full precision likewise."""
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ChunkedMap(LinearMap):

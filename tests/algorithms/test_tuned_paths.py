@@ -199,7 +199,7 @@ def test_a_grammar_leaves_the_fast_path_only_when_underflow_matters():
         rules[0, 1, 3] = rules[1, 3, 3] = rules[2, 3, 3] = 0
         spans = jax.numpy.zeros((3, 3, 3)).at[0, 1, 1].set(-gap)
         grammar = DenseGrammar(np.array([0, -np.inf, -np.inf], "f"), rules, np.zeros((3, 1)), spans)
-        fast = grammar_gradient._passes(*grammar_gradient._scaled(grammar), np.int32(3))
+        fast = grammar_gradient._passes(*grammar_gradient.scaled(grammar), np.int32(3))
         dist = ss.PCFG(*grammar[:3], spans=spans)
         return fast.doubtful, dist.log_partition(), dist.marginals()
 
