@@ -30,7 +30,7 @@ def _runner(name: str, batch: int, n: int, question: str = "grad") -> Runner:
 
 
 def _milliseconds(*runners: Runner) -> list[float]:
-    return [1e3 * seconds for seconds in best_times(dict(enumerate(runners)), 3, 0.2).values()]
+    return [1e3 * seconds for seconds in best_times(dict(enumerate(runners)), 5, 0.3).values()]
 
 
 def shapes() -> Table:

@@ -122,6 +122,7 @@ def inside(weights: Weights, shifts: Shifts, length: Array) -> tuple[DoubleChart
     scales = DoubleChart.full(size, overrun(stages), shifts.root - jnp.inf)
     scales = scales.with_row(0, shifts.words)
     chart, rows = DoubleChart.full(size, overrun(stages), jnp.zeros_like(weights.root)), []
+    found: tuple[Array, Array, Array]
     for stage in stages:
         pairs = jnp.zeros(
             (stage.high - stage.low, stage.count, len(weights.root) ** 2), weights.root.dtype

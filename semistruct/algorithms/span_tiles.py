@@ -145,8 +145,10 @@ def _inside(
 
     empty = tiling.empty(like, semiring.zero())
     charts = dict.fromkeys([*recurrence.items, *recurrence.groups], empty)
+    # At a constant width the write would become padding, which at times runs ten times slower.
+    first = jnp.minimum(longest, 0)
     for item in recurrence.leaves:
-        charts[item] = tiling.with_row(empty, values.select(room > 0, weight(item, 0), zero), 0)
+        charts[item] = tiling.with_row(empty, values.select(room > 0, weight(item, 0), zero), first)
     return by_steps(step, longest - 1, charts)
 
 
