@@ -69,9 +69,7 @@ def growth() -> Table:
     """The power of n by which the gradient's time and memory grow from n to 10 n."""
     yield ["Gradient, B4", "n", "Time, ms", "Power (stated)", "Peak, MB", "Power (stated)"]
     for name, task in TASKS.items():
-        n = {(1, 1): 500, (3, 3): 16, (4, 3): 10}.get(
-            (task.time, task.memory), 24 if "PCFG" in name else 50
-        )
+        n = task.small
         runners = _runner(name, 4, n), _runner(name, 4, 10 * n)
         cells = [name, str(n)]
         sizes = [runner.peak_bytes / 1e6 for runner in runners]

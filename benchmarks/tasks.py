@@ -12,12 +12,16 @@ from benchmarks.runners import Arrays, Runner, jax_runner, with_gradient
 
 
 class Task(NamedTuple):
-    """How to build a distribution, its arrays' shapes, and the powers of n in time and memory."""
+    """How to build a distribution, its arrays' shapes, and the powers of n in time and memory.
+
+    Its growth is measured from `small` words to ten times as many.
+    """
 
     build: Callable[..., ss.Distribution]
     shapes: Callable[[int, int], list[tuple[int, ...]]]
     time: int
     memory: int
+    small: int = 50
 
     def arrays(self, batch: int, n: int) -> list[np.ndarray]:
         """Standard normal scores."""
@@ -42,22 +46,22 @@ def _ctc(logits: Any, lengths: Any) -> ss.CTC:
 non_projective = partial(ss.DependencyCRF, projective=False)
 
 TASKS = {
-    "chain": Task(ss.LinearChainCRF, lambda b, n: [(b, n, 32), (32, 32)], 1, 1),
+    "chain": Task(ss.LinearChainCRF, lambda b, n: [(b, n, 32), (32, 32)], 1, 1, 500),
     "tree": Task(ss.TreeCRF, lambda b, n: [(b, n, n, 8)], 3, 2),
     "Eisner": Task(ss.DependencyCRF, lambda b, n: [(b, n + 1, n + 1)], 3, 2),
     "matrix-tree": Task(non_projective, lambda b, n: [(b, n + 1, n + 1)], 3, 2),
-    "PCFG": Task(ss.PCFG, lambda b, n: [(8,), (8, 24, 24), (b, n, 16)], 3, 2),
+    "PCFG": Task(ss.PCFG, lambda b, n: [(8,), (8, 24, 24), (b, n, 16)], 3, 2, 24),
     "low-rank PCFG": Task(
-        ss.LowRankPCFG, lambda b, n: [(8,), (8, 16), (16, 24), (16, 24), (b, n, 16)], 3, 2
+        ss.LowRankPCFG, lambda b, n: [(8,), (8, 16), (16, 24), (16, 24), (b, n, 16)], 3, 2, 24
     ),
     "second-order Eisner": Task(
-        second_order, lambda b, n: [(b, n + 1, n + 1), (b, n + 1, n + 1, n + 1)], 3, 3
+        second_order, lambda b, n: [(b, n + 1, n + 1), (b, n + 1, n + 1, n + 1)], 3, 3, 16
     ),
     "lexicalised CKY": Task(
-        ss.LexicalisedTreeCRF, lambda b, n: [(b, n, n, 8), (b, n + 1, n + 1)], 4, 3
+        ss.LexicalisedTreeCRF, lambda b, n: [(b, n, n, 8), (b, n + 1, n + 1)], 4, 3, 10
     ),
-    "semi-Markov": Task(ss.SemiMarkovCRF, lambda b, n: [(b, n, 6, 12), (12, 12)], 1, 1),
-    "CTC": Task(_ctc, lambda b, n: [(b, n, 64)], 1, 1),
+    "semi-Markov": Task(ss.SemiMarkovCRF, lambda b, n: [(b, n, 6, 12), (12, 12)], 1, 1, 500),
+    "CTC": Task(_ctc, lambda b, n: [(b, n, 64)], 1, 1, 500),
     "alignment": Task(ss.AlignmentCRF, lambda b, n: [(b, n + 1, n + 1, 3)], 2, 2),
 }
 

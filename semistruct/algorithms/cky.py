@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Int
 
-from semistruct.algorithms import span_rules
+from semistruct.algorithms import span_backtrace
 from semistruct.algorithms.choosers import Chooser, Token
 from semistruct.algorithms.derivation import choose_labels, to_chart
 from semistruct.algorithms.span_rules import Recurrence, Rule, Weights
@@ -32,5 +32,5 @@ def backtrace(
 ) -> Int[Array, "n n"]:
     """The labelled spans of the tree that `token` asks for."""
     size = values.length(spans)
-    nodes = span_rules.backtrace(chooser, CKY, weights, items, length, size - 1, token)
+    nodes = span_backtrace.backtrace(chooser, CKY, weights, items, length, size - 1, token)
     return to_chart(nodes, choose_labels(chooser, spans, nodes), size)

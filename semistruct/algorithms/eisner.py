@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from semistruct.algorithms import span_rules
+from semistruct.algorithms import span_backtrace
 from semistruct.algorithms.choosers import Chooser, Token
 from semistruct.algorithms.span_rules import Recurrence, Rule, Weights
 from semistruct.semirings import values
@@ -78,7 +78,7 @@ def backtrace(
     """Each word's head in the tree that `token` asks for, and the token left for that arc."""
     size = values.length(items)
     most_splits = (size - 1) * (2 if recurrence is FIRST_ORDER else 3)
-    nodes = span_rules.backtrace(
+    nodes = span_backtrace.backtrace(
         chooser, recurrence, weights, items, length + 1, most_splits, token
     )
     first, last = nodes.start, nodes.start + nodes.width

@@ -74,10 +74,8 @@ def _change(passes: _Passes, weights: Weights, tangent: Weights) -> Float[Array,
     cells = jnp.where(is_used, passes.chart.by_start.swapaxes(0, 1), 0)
 
     change = jnp.sum(jnp.where(is_used, of_cells * sums, 0) * tangent.spans)
-    change += jnp.sum(
-        jnp.where(passes.of_root * weights.root > 2 * passes.through_floors, passes.of_root, 0)
-        * tangent.root
-    )
+    is_root = passes.of_root * weights.root > 2 * passes.through_floors
+    change += jnp.sum(jnp.where(is_root, passes.of_root, 0) * tangent.root)
     change += jnp.sum(of_sums[1, :-1] * tangent.two_words)
     for stage, row in zip(stages, passes.rows, strict=True):
         slopes = of_sums[stage.low : stage.high, : stage.count]
@@ -109,9 +107,8 @@ def _in_log_space(grammar: DenseGrammar, length: Int[Array, ""]) -> Float[Array,
 def log_partition(grammar: DenseGrammar, length: Int[Array, ""]) -> Float[Array, ""]:
     """Log Z over the trees of the first `length` words."""
     fast = _passes(*scaled(grammar), length)
-    return lax.cond(
-        fast.doubtful, lambda: _in_log_space(grammar, length), lambda: fast.log_partition
-    )
+    exact = partial(_in_log_space, grammar, length)
+    return lax.cond(fast.doubtful, exact, lambda: fast.log_partition)
 
 
 @log_partition.defjvp
@@ -122,6 +119,5 @@ def _log_partition_jvp(
     weights, moved, shifts = jax.jvp(scaled, (grammar,), (tangent,), has_aux=True)
     fast = _passes(weights, shifts, length)
     answer = fast.log_partition, _change(fast, weights, moved)
-    return tuned.unless_doubtful(
-        fast.doubtful, answer, partial(_in_log_space, length=length), grammar, tangent
-    )
+    exact = partial(_in_log_space, length=length)
+    return tuned.unless_doubtful(fast.doubtful, answer, exact, grammar, tangent)

@@ -58,16 +58,12 @@ def scaled(grammar: DenseGrammar) -> tuple[Weights, Shifts]:
     phrase, word = slice(phrases), slice(phrases, None)
 
     def block(left: slice, right: slice) -> Array:
-        return jnp.exp(
-            grammar.rules[:, left, right] - numerics.finite_or_zero(by_parent)[:, None, None]
-        )
+        shift = numerics.finite_or_zero(by_parent)[:, None, None]
+        return jnp.exp(grammar.rules[:, left, right] - shift)
 
     words, by_word = numerics.exp_shifted(grammar.terminals, 1)
-    bonus = (
-        jnp.zeros((size, size, 1), words.dtype)
-        if grammar.spans is None
-        else by_width(grammar.spans)
-    )
+    no_bonus = jnp.zeros((size, size, 1), words.dtype)
+    bonus = no_bonus if grammar.spans is None else by_width(grammar.spans)
     spans, by_span = numerics.exp_shifted(bonus + by_parent, 2)
     root, by_root = numerics.exp_shifted(grammar.root, 0)
     word_first = einsum("ip,apc->iac", words, block(word, slice(None)))
@@ -124,10 +120,8 @@ def inside(weights: Weights, shifts: Shifts, length: Array) -> tuple[DoubleChart
     chart, rows = DoubleChart.full(size, overrun(stages), jnp.zeros_like(weights.root)), []
     found: tuple[Array, Array, Array]
     for stage in stages:
-        pairs = jnp.zeros(
-            (stage.high - stage.low, stage.count, len(weights.root) ** 2), weights.root.dtype
-        )
-        state = chart, scales, pairs
+        shape = stage.high - stage.low, stage.count, weights.two_phrases.shape[1]
+        state = chart, scales, jnp.zeros(shape, weights.root.dtype)
         (chart, scales, pairs), found = lax.scan(partial(step, stage), state, _widths(stage))
         rows.append(Row(pairs, *found))
     return chart, scales.by_start[0, length - 1], rows
@@ -153,14 +147,13 @@ def outside(
             einsum("ia,iac->ic", of_sums, m)[:, None] for m in _word_rules(weights, width, count)
         )
         splits = jnp.arange(stage.high - 1)[:, None]
-        of_left = einsum("ikc,ibc->ikb", right, of_pairs) + jnp.where(
-            splits == width - 1, of_last, 0
-        )
-        of_right = einsum("ikb,ibc->ikc", left, of_pairs) + jnp.where(splits == 0, of_first, 0)
+        of_left = einsum("ikc,ibc->ikb", right, of_pairs)
+        of_right = einsum("ikb,ibc->ikc", left, of_pairs)
+        of_left += jnp.where(splits == width - 1, of_last, 0)
+        of_right += jnp.where(splits == 0, of_first, 0)
         gains = zip(slopes.halves(width, stage), (of_left, of_right), strict=True)
-        return slopes.with_halves(
-            width, *(old + new * shares[..., None] for old, new in gains)
-        ), of_cells
+        halves = (old + new * shares[..., None] for old, new in gains)
+        return slopes.with_halves(width, *halves), of_cells
 
     slopes = DoubleChart.full(size, overrun(stages), jnp.zeros_like(seed))
     slopes = slopes._replace(by_start=slopes.by_start.at[0, length - 1].set(seed))

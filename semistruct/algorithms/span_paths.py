@@ -13,22 +13,23 @@ from semistruct.semirings.log import Log
 from semistruct.semirings.values import Value
 
 
+def _has_tiles(semiring: Semiring) -> bool:
+    """A subclass with arrays of its own would be closed over, which `choose` does not allow."""
+    return semiring._elementwise() is not None and not jax.tree.leaves(semiring)
+
+
 def total(
     semiring: Semiring, recurrence: Recurrence, weights: Weights, length: Int[Array, ""]
 ) -> Value:
     """The goal over the first `length` positions."""
-    if semiring._elementwise() is None:
+    if not _has_tiles(semiring):
         return span_rules.total(semiring, recurrence, weights, length)
 
-    def one_value(weights: Weights, length: Array) -> Value:
-        return values.select(
-            length > 0, values.index(recurrence.any_weight(weights), (0, 0)), semiring.zero()
-        )
+    def one_value(weights: Weights, _: Array) -> Value:
+        return values.index(recurrence.any_weight(weights), (0, 0))
 
-    plain = partial(span_rules.total, semiring, recurrence)
-    value = partial(
-        platforms.choose, plain, partial(span_tiles.total, semiring, recurrence), one_value
-    )
+    plain, tiled = (partial(m.total, semiring, recurrence) for m in (span_rules, span_tiles))
+    value = partial(platforms.choose, plain, tiled, one_value)
     if type(semiring) is not Log:
         return value(weights, length)
 
@@ -49,7 +50,7 @@ def items(
     semiring: Semiring, recurrence: Recurrence, weights: Weights, length: Int[Array, ""]
 ) -> dict[str, Value]:
     """The value of each item as `[first, last]`. It may be zero past `length` positions."""
-    if semiring._elementwise() is None:
+    if not _has_tiles(semiring):
         return span_rules.items(semiring, recurrence, weights)
     return platforms.choose(
         lambda weights, _: span_rules.items(semiring, recurrence, weights),

@@ -1,14 +1,12 @@
-"""Span recurrences stated as rules, with the inside pass and the backtrace that follow from them.
+"""Span recurrences stated as rules, and the inside pass that follows from them.
 
 The rules are a weighted deduction system in the sense of Goodman (1999), "Semiring Parsing".
 """
 
-from collections.abc import Sequence
 from functools import partial
 from itertools import groupby
 from typing import NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
@@ -21,8 +19,6 @@ from semistruct.algorithms.chart import (
     overrun,
     plan_stages,
 )
-from semistruct.algorithms.choosers import Chooser, Token
-from semistruct.algorithms.derivation import Node, unfold
 from semistruct.algorithms.sweep import Charts, Spans
 from semistruct.semirings import values
 from semistruct.semirings.base import Semiring
@@ -121,13 +117,12 @@ def _inside(semiring: Semiring, recurrence: Recurrence, weights: Weights) -> Cha
     table = recurrence.any_weight(weights)
     size, like = values.length(table), values.index(table, np.s_[0, : values.length(table)])
     stages = plan_stages(size, lowest=1)
-    charts = dict.fromkeys(
-        recurrence.items, Chart.empty(size, overrun(stages), like, semiring.zero())
-    )
+    empty = Chart.empty(size, overrun(stages), like, semiring.zero())
+    charts = dict.fromkeys(recurrence.items, empty)
     for item in recurrence.leaves:
         one = values.full_like(like, semiring.one())
         leaves = values.index(weights[item], np.s_[0, :size]) if item in weights else one
-        charts[item] = charts[item].with_row(0, leaves)
+        charts[item] = empty.with_row(0, leaves)
     steps = tuple(partial(_apply, recurrence, rules) for rules in recurrence.groups.values())
     return sweep.fill(steps, stages, charts, semiring, weights)
 
@@ -142,70 +137,3 @@ def total(
 def items(semiring: Semiring, recurrence: Recurrence, weights: Weights) -> dict[str, Value]:
     """The value of each item, as `[first, last]`."""
     return {item: chart.matrix() for item, chart in _inside(semiring, recurrence, weights).items()}
-
-
-def backtrace(
-    chooser: Chooser,
-    recurrence: Recurrence,
-    weights: Weights,
-    items: dict[str, Value],
-    length: Int[Array, ""],
-    most_splits: int,
-    token: Token,
-) -> Node:
-    """The derivation of the goal that `token` asks for."""
-    semiring, names, size = chooser.semiring, recurrence.items, values.length(items)
-    most_rules = max(len(recurrence.rules_for(item)) for item in names)
-    one = values.full_like(recurrence.any_weight(weights), semiring.one())
-    zero = values.full_like(one, semiring.zero())
-
-    def by_last(rule: Rule) -> Value:
-        halves = values.pad(
-            values.index(items[rule.right], np.s_[rule.gap :]), semiring.zero(), 0, rule.gap
-        )
-        return values.move_axis(halves, 1, 0)
-
-    # Rule after rule, a row for each end of a span, along which the left half's last position runs.
-    # The rule after the last one has no split, and fills in where an item has fewer rules.
-    lefts = values.concatenate([*(items[rule.left] for rule in recurrence.rules), zero])
-    rights = values.concatenate([*map(by_last, recurrence.rules), zero])
-    own_weights = values.merge_axes(values.concatenate([weights.get(item, one) for item in names]))
-    numbers = [[*map(recurrence.rules.index, recurrence.rules_for(item))] for item in names]
-    recipes = [(names.index(r.left), names.index(r.right), r.gap) for r in recurrence.rules]
-
-    def rule_number(item: Array, alternative: int) -> Array:
-        return _look_up(
-            [[*row, *[len(recipes)] * most_rules][alternative] for row in numbers], item
-        )
-
-    def halves(number: Array, first: Array, last: Array) -> list[Value]:
-        left = values.take(lefts, number * size + first)
-        for index, rule in enumerate(recurrence.rules):
-            if rule.split_weight is not None:
-                weight = values.index(weights[rule.split_weight], (first, last))
-                left = values.select(number == index, semiring.times(left, weight), left)
-        return [left, values.take(rights, number * size + last)]
-
-    def split(node: Node) -> tuple[Node, Node, Token]:
-        first, last = node.start, node.start + node.width
-        rules = [rule_number(node.item, alternative) for alternative in range(most_rules)]
-        factors = values.concatenate([halves(number, first, last) for number in rules])
-        own = values.index(values.take(own_weights, (node.item * size + first) * size + last), None)
-        choice, (left_token, right_token, own_token) = chooser.choose([*factors, own], node.token)
-        alternative, middle = jnp.divmod(choice, size) if most_rules > 1 else (0, choice)
-        left, right, gap = (
-            _look_up(c, _look_up(rules, alternative)) for c in zip(*recipes, strict=True)
-        )
-        return (
-            Node(left, first, middle - first, left_token),
-            Node(right, middle + gap, last - middle - gap, right_token),
-            own_token,
-        )
-
-    root = Node(jnp.int32(names.index(recurrence.goal)), jnp.int32(0), length - 1, token)
-    return unfold(split, root, most_splits)
-
-
-def _look_up(numbers: Sequence[Index], index: Index) -> Int[Array, ""]:
-    """`numbers[index]` for a short list, as arithmetic, which fuses where a gather does not."""
-    return sum(((index == i) * jnp.int32(n) for i, n in enumerate(numbers)), jnp.int32(0))

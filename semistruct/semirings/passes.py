@@ -17,18 +17,18 @@ class Passes:
     def __init__(
         self, semiring: Semiring, fold: Fold, log_weight: Callable[[Any], Array], like: Array
     ) -> None:
-        self._fold: Any = lambda add, total: fold(
-            lambda total, factors: add(total, reduce(semiring.times, factors)), total
-        )
-        self._log_weight = log_weight
-        top = self._fold(
-            lambda t, term: jnp.maximum(t, log_weight(term)), jnp.full_like(like, -jnp.inf)
-        )
+        self._semiring, self._factors, self._log_weight = semiring, fold, log_weight
+        lowest = jnp.full_like(like, -jnp.inf)
+        top = self._fold(lambda top, term: jnp.maximum(top, log_weight(term)), lowest)
         self._top = numerics.finite_or_zero(top)
         total = self._fold(lambda t, term: t + jnp.exp(self.below_top(term)), jnp.zeros_like(like))
         self._total = jnp.where(top == -jnp.inf, 1, total)
         self.above_top = jnp.log(self._total)
         self.log_total = top + self.above_top
+
+    def _fold(self, add: Callable[[Array, Any], Array], total: Array) -> Array:
+        times = self._semiring.times
+        return self._factors(lambda total, factors: add(total, reduce(times, factors)), total)
 
     def below_top(self, term: Any) -> Array:
         """A term's log-weight, less the largest."""

@@ -1,7 +1,7 @@
 """Probabilities as a mantissa and an unbounded binary exponent.
 
 They have the range of log-scores, but a sum needs no `exp`: scaling by a power of two is a bit
-shift. Bit shifts have no derivative, so this semiring serves inside derivative rules only.
+shift. Bit shifts have no derivative, so this semiring serves only where nothing is differentiated.
 """
 
 import math

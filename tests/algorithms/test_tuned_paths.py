@@ -229,3 +229,15 @@ def test_the_best_path_does_not_hide_nan():
     emissions, transitions = np.zeros((3, 3, 2)), np.zeros((3, 2, 2))
     emissions[0, 0, 0] = transitions[1, 0, 0] = np.nan
     assert np.isnan(ss.LinearChainCRF(emissions, transitions).max_score()).tolist() == [1, 1, 0]
+
+
+def test_a_subclass_may_hold_traced_arrays():
+    class Cooled(ss.Max):
+        def __init__(self, factor):
+            self.factor = factor
+
+        def lift(self, scores):
+            return scores * self.factor
+
+    dist = ss.DependencyCRF(np.ones((4, 4)))
+    assert dist.evaluate(Cooled(jax.numpy.array(2.0))) == 6
