@@ -72,6 +72,11 @@ def _with_maxima(program: Any) -> Any:
 def _by_maximum(equation: core.JaxprEqn) -> core.JaxprEqn:
     """The recurrence itself only adds pairs and takes maxima, so these sums are of cotangents."""
     params = equation.params
+    operands: list[Any] = [variable.aval for variable in equation.invars]
+    if "call_jaxpr" in params and _has_regrets(equation):
+        # What is left of the forward pass must have the true derivative, so its rules are dropped.
+        body = core.jaxpr_as_fun(_with_maxima(params["call_jaxpr"]))
+        return _as(equation, jax.jit(body), operands)
     replacements: dict[str, Callable[..., Array]] = {
         "add_any": lax.max,
         "reduce_sum": lambda terms: lax.reduce_max(terms, params["axes"]),
@@ -82,8 +87,17 @@ def _by_maximum(equation: core.JaxprEqn) -> core.JaxprEqn:
     replacement = replacements.get(equation.primitive.name)
     if replacement is None:
         return equation.replace(params={name: _with_maxima(p) for name, p in params.items()})
-    operands: list[Any] = [variable.aval for variable in equation.invars]
     if not jnp.issubdtype(operands[0].dtype, jnp.floating):
         return equation
+    return _as(equation, replacement, operands)
+
+
+def _has_regrets(equation: core.JaxprEqn) -> bool:
+    inner = core.jaxprs_in_params(equation.params)
+    is_best = equation.primitive.name == "custom_vjp_call"
+    return is_best or any(_has_regrets(e) for program in inner for e in program.eqns)
+
+
+def _as(equation: core.JaxprEqn, replacement: Callable, operands: list[Any]) -> core.JaxprEqn:
     (swapped,) = jax.make_jaxpr(replacement)(*operands).eqns
     return equation.replace(primitive=swapped.primitive, params=swapped.params)
