@@ -1,4 +1,6 @@
+import json
 import re
+from pathlib import Path
 
 import nltk
 import numpy as np
@@ -97,3 +99,14 @@ def test_a_grammar_saved_with_annotation_and_word_classes_keeps_its_meaning():
 def test_a_fault_is_reported_with_its_line(text, message):
     with pytest.raises(ValueError, match=re.escape(f"<string>:{message}")):
         ss.Grammar.from_string(text)
+
+
+def test_a_grammar_that_the_first_release_wrote_parses_as_it_did():
+    """Its trees were synthetic. It must never be regenerated."""
+    folder = Path(__file__).parent / "released"
+    grammar = ss.Grammar.from_file(folder / "grammar.txt")
+    expected = json.loads((folder / "expected.json").read_text("utf-8"))
+    parses = grammar.parse_batch(row["words"].split() for row in expected)
+    assert list(map(str, parses.argmax())) == [row["best"] for row in expected]
+    assert_allclose(parses.log_partition(), [row["log_partition"] for row in expected], rtol=1e-5)
+    assert grammar.to_string() == (folder / "grammar.txt").read_text("utf-8")

@@ -1,0 +1,42 @@
+"""Models that the first release saved, from synthetic sentences. Never regenerate them."""
+
+import json
+from itertools import chain
+from pathlib import Path
+
+import pytest
+
+from semistruct import models
+
+RELEASED = Path(__file__).parent / "released"
+NAMES = list(chain(*models.MODELS.values()))
+
+
+def opened(name):
+    expected = json.loads((RELEASED / name / "expected.json").read_text("utf-8"))
+    return models.load(RELEASED / name), expected
+
+
+def shown(sentence):
+    if sentence.tree is not None:
+        return str(sentence.tree)
+    return " ".join(word.tag or f"{word.head}:{word.relation}" for word in sentence.words)
+
+
+@pytest.mark.filterwarnings("ignore:.*no parse")
+@pytest.mark.parametrize("name", NAMES)
+def test_it_predicts_as_it_did(name):
+    model, expected = opened(name)
+    found = model.predict(row["words"].split() for row in expected)
+    assert list(map(shown, found)) == [row["best"] for row in expected]
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", [name for name in NAMES if not name.startswith("arc")])
+def test_it_is_as_sure_as_it_was(name):
+    model, expected = opened(name)
+    rows = [row for row in expected if "probability" in row]
+    found = model.analyse(row["words"].split() for row in rows)
+    assert [best.probability for (best,) in found] == pytest.approx(
+        [row["probability"] for row in rows], abs=1e-4
+    )
