@@ -5,12 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
-import safetensors.numpy
 from safetensors import SafetensorError, safe_open
 
 from semistruct.corpus.text import FileError
-from semistruct.models.storage import CHECKPOINT, write_durably
+from semistruct.models import durable
+from semistruct.models.storage import CHECKPOINT, serialise
 
 
 @dataclass(frozen=True)
@@ -23,11 +22,11 @@ class Checkpoint:
     def save(self, state: Any) -> None:
         """Store a pytree of arrays. Of several processes, the first does."""
         if jax.process_index() == 0:
-            arrays = {str(i): np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(state))}
-            self.folder.mkdir(parents=True, exist_ok=True)
+            arrays = {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state))}
+            durable.make_folder(self.folder)
             draft = self.folder / f"{CHECKPOINT}.part"
-            write_durably(draft, safetensors.numpy.save(arrays, {"run": self.run}))
-            draft.replace(self.folder / CHECKPOINT)
+            durable.write(draft, serialise(arrays, {"run": self.run}))
+            durable.rename(draft, self.folder / CHECKPOINT)
 
     def restore(self, initial: Any) -> Any:
         """What was stored, in the form of `initial`; or `initial`, if nothing was."""

@@ -5,7 +5,7 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 import safetensors.numpy
 from flax import nnx
+from jaxtyping import ArrayLike
 from safetensors import SafetensorError
 
 from semistruct.corpus.text import FileError
+from semistruct.models import durable
 
 FORMAT_VERSION = 1
 _DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
@@ -46,25 +48,26 @@ def check_free(folder: Path) -> None:
 
 def save(folder: Path, description: dict[str, Any], network: nnx.Module) -> None:
     """Write a model, so that `folder` holds either all of it or no description at all."""
-    weights = {name: np.asarray(weight[...]) for name, weight in _named_weights(network).items()}
-    data = safetensors.numpy.save(weights)
+    data = serialise({name: weight[...] for name, weight in _named_weights(network).items()})
     header = {"format_version": FORMAT_VERSION, "weights_sha256": hashlib.sha256(data).hexdigest()}
     text = json.dumps(header | description, ensure_ascii=False)
     # An existing folder may be a mount point or the working directory, so it is not replaced.
     existed = folder.is_dir()
     draft = (folder if existed else folder.parent) / f"{folder.name}.{secrets.token_hex(4)}.draft"
-    draft.mkdir(parents=True)
+    durable.make_folder(draft.parent)
+    draft.mkdir()
     try:
-        write_durably(draft / _WEIGHTS, data)
-        write_durably(draft / _DESCRIPTION, f"{text}\n".encode())
+        durable.write(draft / _WEIGHTS, data)
+        durable.write(draft / _DESCRIPTION, f"{text}\n".encode())
+        durable.sync_folder(draft)
     except BaseException:
         shutil.rmtree(draft)
         raise
     if not folder.exists():
-        draft.rename(folder)
+        durable.rename(draft, folder)
     elif existed and set(_foreign(folder)) <= {draft}:
         for name in _WEIGHTS, _DESCRIPTION:
-            (draft / name).replace(folder / name)
+            durable.rename(draft / name, folder / name)
         draft.rmdir()
         for leftover in folder.glob(f"{CHECKPOINT}*"):
             leftover.unlink()
@@ -72,12 +75,11 @@ def save(folder: Path, description: dict[str, Any], network: nnx.Module) -> None
         raise FileError(folder, None, f"is now in use, so the model was saved as {draft}")
 
 
-def write_durably(path: Path, data: bytes) -> None:
-    """Write a file through to the disk, so that a rename after it survives a power cut."""
-    with path.open("wb") as file:
-        file.write(data)
-        file.flush()
-        os.fsync(file.fileno())
+def serialise(arrays: Mapping[str, ArrayLike], metadata: dict[str, str] | None = None) -> bytes:
+    """Named arrays, of any layout on any devices, as the bytes of a safetensors file."""
+    # Safetensors copies an array's memory as it lies, and reads it back as rows.
+    in_rows = {name: np.asarray(array, order="C") for name, array in arrays.items()}
+    return safetensors.numpy.save(in_rows, metadata)
 
 
 @contextmanager

@@ -1,14 +1,21 @@
 import json
+import os
 import shutil
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 import safetensors.numpy
+from flax import nnx
+from jax.experimental.layout import Format, Layout
+from numpy.testing import assert_array_equal
 
 from semistruct.corpus import synthetic
 from semistruct.corpus.sentence import Sentence, Word
 from semistruct.corpus.text import FileError
 from semistruct.models import load, storage
+from semistruct.models.checkpoints import Checkpoint
 
 # Written by format version 1 from synthetic sentences. It must never be regenerated.
 VERSION_1 = Path(__file__).parent / "tagger_v1"
@@ -51,7 +58,7 @@ def test_nothing_is_overwritten_or_lost(tagger, tmp_path):
 
 
 def test_a_failed_save_leaves_nothing(tagger, tmp_path, monkeypatch):
-    def fail(_):
+    def fail(*_):
         raise OSError("disk full")
 
     monkeypatch.setattr(safetensors.numpy, "save", fail)
@@ -98,3 +105,60 @@ def test_a_run_that_died_while_saving_can_save_again(tagger, tmp_path):
     tagger.save(tmp_path)
     assert load(tmp_path)._settings == tagger._settings
     assert not (tmp_path / storage.CHECKPOINT).exists()
+
+
+def column_major_on_device(array):
+    sharding = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+    return jax.device_put(array, Format(Layout(tuple(range(array.ndim))[::-1]), sharding))
+
+
+LAYOUTS = {
+    "column-major on its device": column_major_on_device,
+    "column-major": np.asfortranarray,
+    "strided": lambda array: np.repeat(array, 2, -1)[..., ::2],
+    "backwards": lambda array: np.flip(np.flip(array).copy()),
+}
+
+
+def weights_of(model):
+    return jax.tree.leaves(nnx.state(model._network))
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_model_is_saved_whole_in_any_layout(tagger, tmp_path, layout):
+    model = load(VERSION_1)
+    moved = jax.tree.map(lambda w: LAYOUTS[layout](np.asarray(w)), nnx.state(model._network))
+    nnx.update(model._network, moved)
+    assert not all(np.asarray(weight).flags.c_contiguous for weight in weights_of(model))
+    model.save(tmp_path)
+    for found, expected in zip(weights_of(load(tmp_path)), weights_of(tagger), strict=True):
+        assert_array_equal(found, expected, strict=True)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_checkpoint_is_saved_whole_in_any_layout(tmp_path, layout):
+    cube, checkpoint = np.arange(24, dtype="f").reshape(2, 3, 4), Checkpoint(tmp_path, "run")
+    checkpoint.save([LAYOUTS[layout](cube), np.broadcast_to(cube[0, 0], (2, 4)), 7])
+    restored = checkpoint.restore([0, 0, 0])
+    for found, expected in zip(restored, [cube, np.stack([cube[0, 0]] * 2), 7], strict=True):
+        assert_array_equal(found, expected, strict=True)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only POSIX syncs folders")
+def test_a_folder_is_synced_once_it_has_its_new_name(tagger, tmp_path, monkeypatch):
+    synced = []
+
+    def record(descriptor):
+        if os.path.isdir(descriptor):
+            synced.append((os.fstat(descriptor).st_ino, set(os.listdir(descriptor))))
+
+    def was_synced_with(path):
+        return any(path.name in names for at, names in synced if at == path.parent.stat().st_ino)
+
+    monkeypatch.setattr(os, "fsync", record)
+    tagger.save(tmp_path / "new" / "model")
+    Checkpoint(tmp_path / "run", "run").save([1])
+    tagger.save(tmp_path / "run")
+    for name in "new", "new/model", "new/model/model.json", "run", "run/model.json":
+        assert was_synced_with(tmp_path / name), name
+    assert was_synced_with(tmp_path / "run" / storage.CHECKPOINT)
