@@ -1,8 +1,9 @@
 """A hidden Markov model over symbols: estimating it, observing with it and sampling from it."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +15,18 @@ from semistruct.distributions import checks
 from semistruct.distributions.fields import Fields
 from semistruct.distributions.hmm import HMM
 from semistruct.distributions.model import UNKNOWN
+from semistruct.learning.observations import Observed, in_groups, in_one_batch, states_of
+from semistruct.learning.sums import sum_by_group
 from semistruct.semirings import numerics
+
+Sequences: TypeAlias = Int[ArrayLike, "*batch n"] | Sequence[Any]
 
 
 class CategoricalHMM(Fields):
     """The log-probabilities of an HMM with K states and V symbols, as an immutable pytree.
 
     In `observations[..., n]`, `UNKNOWN` is a symbol that is missing. Without `lengths`, a
-    sequence ends at its first -1.
+    sequence ends at its first -1. A list of sequences of different lengths serves too.
 
     Args:
         initial: Of each state after the start symbol.
@@ -62,8 +67,8 @@ class CategoricalHMM(Fields):
     @classmethod
     def from_counts(
         cls,
-        states: Int[ArrayLike, "*batch n"],
-        observations: Int[ArrayLike, "*batch n"],
+        states: Sequences,
+        observations: Sequences,
         *,
         num_states: int,
         num_symbols: int,
@@ -79,42 +84,32 @@ class CategoricalHMM(Fields):
         shapes = num_states, (num_states, num_states), (num_states, num_symbols)
         blank = cls(*map(zeros, shapes), end=zeros(num_states) if end else None)
         uniform = blank._normalised(jax.tree.map(jnp.ones_like, blank._scores()))
-        symbols, lengths = uniform._checked(observations, lengths)
-        if np.shape(states) != symbols.shape:
-            raise ValueError(
-                f"states must have the shape of observations, {list(symbols.shape)}; "
-                f"got {list(np.shape(states))}"
-            )
-        tags = uniform.observe(symbols, lengths=lengths)._checked(states)
-        if checks.is_concrete(short := _is_real(tags, lengths) & (tags < 0)) and np.any(short):
-            raise ValueError(
-                f"states must cover every observation; got -1 at {np.argwhere(short)[0]}"
-            )
-        return _count(uniform, tags, symbols, lengths, _as_smoothing(smoothing))
+        groups = in_groups(observations, lengths, num_symbols)
+        tags = [states_of(states, observations, group, num_states) for group in groups]
+        return _count(uniform, tags, groups, _as_smoothing(smoothing))
 
     def observe(
         self,
-        observations: Int[ArrayLike, "*batch n"],
+        observations: Sequences,
         *,
         lengths: Int[ArrayLike, "*#batch"] | None = None,
     ) -> HMM:
         """The posterior over the states. Its `log_partition()` is the observations' likelihood."""
-        return self._posterior(*self._checked(observations, lengths))
+        states, symbols = self.emissions.shape
+        return self._posterior(in_one_batch(observations, lengths, symbols, states))
 
     def perplexity(
         self,
-        observations: Int[ArrayLike, "*batch n"],
+        observations: Sequences,
         *,
         lengths: Int[ArrayLike, "*#batch"] | None = None,
     ) -> Float[Array, ""]:
         """The perplexity per symbol of the whole batch. End symbols count; missing ones do not."""
-        symbols, lengths = self._checked(observations, lengths)
-        missing = jnp.sum((symbols == UNKNOWN) & _is_real(symbols, lengths))
-        return self._posterior(symbols, lengths)._perplexity(missing)
+        return _perplexity(self, in_groups(observations, lengths, self._sizes()["V"]))
 
     def baum_welch(
         self,
-        observations: Int[ArrayLike, "*batch n"],
+        observations: Sequences,
         *,
         lengths: Int[ArrayLike, "*#batch"] | None = None,
         steps: int = 10,
@@ -123,11 +118,15 @@ class CategoricalHMM(Fields):
         """The model after `steps` of EM, and the batch's log-likelihood before each step.
 
         `smoothing` is added to the expected count of all that the model allows. Without it the
-        likelihood never falls. A state with no counts keeps its rows.
+        likelihood never falls. A state with no counts keeps its rows. A sequence that the model
+        cannot produce gives no counts, and is named in a warning.
         """
         if not isinstance(steps, int | np.integer) or steps < 0:
             raise ValueError(f"steps must be an integer from 0 up; got {steps!r}")
-        return _em(self, *self._checked(observations, lengths), _as_smoothing(smoothing), steps)
+        groups = in_groups(observations, lengths, self._sizes()["V"])
+        model, likelihoods, is_impossible = _em(self, groups, _as_smoothing(smoothing), steps)
+        _warn_of_impossible(groups, is_impossible)
+        return model, likelihoods
 
     def sample(
         self, key: PRNGKeyArray, length: int, sample_shape: int | Sequence[int] = ()
@@ -141,39 +140,45 @@ class CategoricalHMM(Fields):
         checks.check_not_empty("emissions", "state and symbol", states * symbols)
         return {"K": states, "V": symbols}
 
-    def _checked(self, observations: Any, lengths: Any) -> tuple[Array, Array]:
-        symbols = jnp.asarray(checks.as_integers("observations", observations))
-        checks.check_shape("observations", symbols.shape, ["n"], None)
-        if lengths is None:
-            lengths = jnp.sum(jnp.cumsum(symbols == -1, -1) == 0, -1)
-            is_read = _is_real(symbols, lengths) | (symbols != -1)
-        else:
-            lengths = checks.as_lengths("lengths", lengths, "n", symbols.shape[-1])
-            checks.broadcast_batches({"observations": symbols.shape[:-1], "lengths": lengths.shape})
-            is_read = _is_real(symbols, lengths)
-        is_symbol = (symbols >= 0) & (symbols < self._sizes()["V"]) | (symbols == UNKNOWN)
-        bad = is_read & ~(is_symbol & _is_real(symbols, lengths))
-        if checks.is_concrete(bad) and np.any(bad):
-            position = np.argwhere(bad)[0].tolist()
-            value = np.broadcast_to(symbols, bad.shape)[*position]
-            raise ValueError(
-                f"observations must be from 0 to {self._sizes()['V'] - 1} or UNKNOWN, with padding "
-                f"only at the end; got {value} at {position}"
-            )
-        # Under `jit`, an impossible length makes the row NaN.
-        return jnp.broadcast_to(symbols, bad.shape), jnp.where(bad.any(-1), -1, lengths)
-
-    def _posterior(self, symbols: Int[Array, "*batch n"], lengths: Int[Array, "*batch"]) -> HMM:
+    def _posterior(self, observed: Observed) -> HMM:
+        symbols, lengths, _ = observed
         emissions = jnp.where(symbols[..., None] < 0, 0, self.emissions.T[jnp.maximum(symbols, 0)])
         return HMM(self.initial, self.transitions, emissions, end=self.end, lengths=lengths)
 
-    def _reestimated(self, counts: dict[str, Array], symbols: Array, smoothing: Array) -> Self:
-        """From counts for the arguments of `HMM`, whose emissions are by position."""
+    def _expected_counts(self, observed: Observed) -> dict[str, Array]:
+        counts = self._posterior(observed).expected_counts()
         by_position = lax.collapse(counts["emissions"], 0, -1)
-        by_symbol = jax.ops.segment_sum(by_position, symbols.ravel(), self._sizes()["V"])
-        counts = counts | {"emissions": by_symbol.T}
-        allowed = {name: scores > -jnp.inf for name, scores in self._scores().items()}
-        return self._normalised({name: counts[name] + smoothing * allowed[name] for name in counts})
+        by_symbol = sum_by_group(by_position, observed.symbols.ravel(), self._sizes()["V"])
+        return counts | {"emissions": by_symbol.T}
+
+    def _tallies(self, tags: Int[Array, "*batch n"], observed: Observed) -> dict[str, Array]:
+        """Counted in integers, since a float32 stops at 2**24."""
+        is_real, positions = observed.is_real(), jnp.arange(tags.shape[-1])
+        events = {
+            "initial": (is_real & (positions == 0), [tags]),
+            "transitions": (is_real[..., 1:], [tags[..., :-1], tags[..., 1:]]),
+            "emissions": (is_real & (observed.symbols != UNKNOWN), [tags, observed.symbols]),
+            "end": (positions == observed.lengths[..., None] - 1, [tags]),
+        }
+        # Only under `jit` can bad input get this far.
+        is_stray = is_real & ((tags < 0) | (tags >= self._sizes()["K"]))
+        is_bad = is_stray.any() | jnp.any(
+            (observed.lengths < 0) | (observed.lengths > len(positions))
+        )
+
+        def tally(name: str, scores: Array) -> Array:
+            happens, cells = events[name]
+            counts = jnp.zeros(scores.shape, jnp.int32).at[*cells].add(happens.astype(jnp.int32))
+            return jnp.where(is_bad, jnp.nan, counts.astype(scores.dtype))
+
+        return {name: tally(name, scores) for name, scores in self._scores().items()}
+
+    def _reestimated(self, by_group: list[dict[str, Array]], smoothing: Array) -> Self:
+        def total(name: str, scores: Array) -> Array:
+            added = smoothing.astype(scores.dtype) * (scores > -jnp.inf)
+            return sum((counts[name] for counts in by_group), added)
+
+        return self._normalised({name: total(name, s) for name, s in self._scores().items()})
 
     def _normalised(self, counts: dict[str, Array]) -> Self:
         def log_shares(counts: Array, otherwise: Array) -> Array:
@@ -196,34 +201,56 @@ def _exits(arrays: dict[str, Array]) -> Float[Array, "K exits"]:
     return jnp.column_stack([arrays[name] for name in ("transitions", "end") if name in arrays])
 
 
-def _is_real(symbols: Int[Array, "*batch n"], lengths: Array) -> Bool[Array, "*batch n"]:
-    return jnp.arange(symbols.shape[-1]) < lengths[..., None]
-
-
 def _as_smoothing(value: ArrayLike) -> Float[Array, ""]:
     smoothing = checks.as_positive("smoothing", value, or_zero=True)
     checks.check_scalar("smoothing", smoothing)
     return smoothing
 
 
+def _warn_of_impossible(groups: list[Observed], flags: list[Bool[Array, "*batch"]]) -> None:
+    if not all(checks.is_concrete(flag) and flag.is_fully_addressable for flag in flags):
+        return
+    pairs = zip(groups, flags, strict=True)
+    if found := sorted(g.as_given(at) for g, flag in pairs for at in np.argwhere(flag).tolist()):
+        first = f"observations{found[0] or ''}"
+        others = f" and {len(found) - 1:,} more" * (len(found) > 1)
+        warnings.warn(
+            f"the model gives probability 0 to {first}{others}; EM learns nothing from such a "
+            "sequence, and the log-likelihood is -inf until it is left out or the model allows it",
+            stacklevel=3,
+        )
+
+
 @jax.jit
 def _count(
-    model: CategoricalHMM, tags: Array, symbols: Array, lengths: Array, smoothing: Array
+    model: CategoricalHMM, tags: list[Array], groups: list[Observed], smoothing: Array
 ) -> Any:
-    posterior = model._posterior(symbols, lengths)
-    counts = jax.grad(lambda s: posterior._replace(**s).score(tags).sum())(posterior._scores())
-    return model._reestimated(counts, symbols, smoothing)
+    return model._reestimated(list(map(model._tallies, tags, groups)), smoothing)
 
 
-@partial(jax.jit, static_argnums=4)
-def _em(model: CategoricalHMM, symbols: Array, lengths: Array, smoothing: Array, steps: int) -> Any:
-    def step(model: CategoricalHMM, _: None) -> tuple[CategoricalHMM, Array]:
-        posterior = model._posterior(symbols, lengths)
-        counts = posterior.expected_counts()
-        updated = model._reestimated(counts, symbols, smoothing.astype(model.initial.dtype))
-        return updated, posterior.log_partition().sum()
+@jax.jit
+def _perplexity(model: CategoricalHMM, groups: list[Observed]) -> Float[Array, ""]:
+    total = sum(model._posterior(group).log_partition().sum() for group in groups)
+    events = sum(jnp.sum(group.is_real() & (group.symbols != UNKNOWN)) for group in groups)
+    if model.end is not None:
+        events += sum(jnp.sum(group.lengths > 0) for group in groups)
+    return jnp.exp(-total / jnp.maximum(events, 1))
 
-    return lax.scan(step, model, length=steps)
+
+@partial(jax.jit, static_argnums=3)
+def _em(model: CategoricalHMM, groups: list[Observed], smoothing: Array, steps: int) -> Any:
+    """The last model, each step's log-likelihood, and by group the impossible sequences."""
+
+    def step(state: tuple[CategoricalHMM, list[Array]], _: None) -> tuple[Any, Array]:
+        model, flags = state
+        likelihoods = [model._posterior(group).log_partition() for group in groups]
+        flags = jax.tree.map(lambda flag, own: flag | (own == -jnp.inf), flags, likelihoods)
+        updated = model._reestimated(list(map(model._expected_counts, groups)), smoothing)
+        return (updated, flags), jnp.stack([own.sum() for own in likelihoods]).sum()
+
+    flags = [jnp.zeros(group.lengths.shape, bool) for group in groups]
+    (model, flags), history = lax.scan(step, (model, flags), length=steps)
+    return model, history, flags
 
 
 @partial(jax.jit, static_argnums=(2, 3))

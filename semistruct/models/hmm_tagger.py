@@ -60,14 +60,13 @@ class HmmTagger(Tagger):
 
     def _fit(self, sentences: Sequence[Sentence], fitting: Fitting) -> None:
         tags, scheme = self._settings["tags"], self._settings.get("scheme")
-        states, symbols = np.full((2, len(sentences), max(map(len, sentences))), -1, np.int32)
-        for row, (sentence, targets) in enumerate(
-            zip(sentences, self._targets(sentences), strict=True)
-        ):
-            states[row, : len(sentence)] = targets["tags"]
-            symbols[row, : len(sentence)] = self._features(sentence)[:, 0]
         hmm = CategoricalHMM.from_counts(
-            states, symbols, num_states=len(tags), num_symbols=len(self._symbols), smoothing=0.01
+            [targets["tags"] for targets in self._targets(sentences)],
+            [self._features(sentence)[:, 0] for sentence in sentences],
+            num_states=len(tags),
+            num_symbols=len(self._symbols),
+            lengths=np.array(list(map(len, sentences))),
+            smoothing=0.01,
         )
         allowed: Any = schemes.allowed_transitions(tags, scheme) if scheme else [True] * 3
         for name, mask in zip(("transitions", "initial", "end"), allowed, strict=True):

@@ -72,3 +72,9 @@ def test_descent_learns_a_tree(loss):
 def test_mistakes_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         ss.max_margin_loss(ss.LinearChainCRF(EMISSIONS), GOLD, **options)
+
+
+def test_the_mean_of_a_million_losses_does_not_drift():
+    dist, gold = ss.LinearChainCRF([[0.0, 0.5]]), np.zeros((1_000_000, 1), int)
+    loss = ss.nll_loss(dist, gold, weights=np.full(len(gold), 0.7))
+    assert_allclose(loss, np.logaddexp(0, 0.5), rtol=1e-6)
