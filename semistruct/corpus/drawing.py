@@ -6,21 +6,35 @@ Across, the unit is the width of a character. Upward, it is a line of text; the 
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from semistruct.corpus.text import printable
 
-if TYPE_CHECKING:
-    from semistruct.corpus.tree import Tree
-
 # The two units, as multiples of the font size.
 CHARACTER, LINE = 0.62, 1.35
 COLOURS = {"word": "#111111", "label": "#1f5fa8", "line": "#1f5fa8", "rival": "#d9730d"}
 _GAP, _STOREY = 1.5, 2.0
+
+
+class Branching(Protocol):
+    """What drawing needs of a `Tree`, whose module imports this one to show itself."""
+
+    @property
+    def label(self) -> str:
+        """The text of its root."""
+
+    def leaves(self) -> list[str]:
+        """The words, in order."""
+
+    def spans(self) -> Sequence[tuple[Branching, int, int]]:
+        """Each subtree with the positions of its first and last word, children first."""
+
+    def fold(self, combine: Callable[[Any, list[Any]], Text], leaf: Callable[[str], Any]) -> Text:
+        """`combine(subtree, its children's results)` from the bottom up."""
 
 
 class Text(NamedTuple):
@@ -66,7 +80,7 @@ def text_width(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in printable(text))
 
 
-def of_tree(tree: Tree) -> Drawing:
+def of_tree(tree: Branching) -> Drawing:
     """A constituency tree over a row of its words."""
     words, spans = tree.leaves(), tree.spans()
     slots = np.array([text_width(word) + _GAP for word in words])
@@ -77,7 +91,7 @@ def of_tree(tree: Tree) -> Drawing:
     texts = [Text((edges[i] + edges[i + 1]) / 2, 0, word, "word") for i, word in enumerate(words)]
     strokes, leaves, extents = [], iter(list(texts)), iter(spans)
 
-    def place(node: Tree, children: list[Text]) -> Text:
+    def place(node: Branching, children: list[Text]) -> Text:
         (_, first, last), reach = next(extents), text_width(node.label) / 2
         middle = (children[0].x + children[-1].x) / 2
         x = min(max(middle, edges[first] + reach), edges[last + 1] - reach)
