@@ -91,14 +91,13 @@ def bracket_f1(
     """
     _check_same_count(gold, predicted)
 
-    def both(number: int, truth: Tree, guess: Tree | None) -> tuple[list, list]:
+    def both(number: int, truth: Tree, guess: Tree | None) -> tuple[list, list | None]:
         tags = Sentence.from_tree(truth).tags
         if guess is not None:
             _check_same_length(number, tags, Sentence.from_tree(guess))
         before = list(accumulate((tag not in _PUNCTUATION for tag in tags), initial=0))
-        return _brackets(truth, before, labelled), _brackets(
-            guess, before, labelled
-        ) if guess else []
+        found = None if guess is None else _brackets(guess, before, labelled)
+        return _brackets(truth, before, labelled), found
 
     return _f1(both(i, *trees) for i, trees in enumerate(zip(gold, predicted, strict=True), 1))
 
@@ -113,15 +112,18 @@ def _brackets(tree: Tree, before: list[int], labelled: bool) -> list[tuple[str, 
     ]
 
 
-def _f1(sentences: Iterable[tuple[Sequence[Hashable], Sequence[Hashable]]]) -> F1:
-    counts = [(Counter(truth), Counter(guess)) for truth, guess in sentences]
+def _f1(sentences: Iterable[tuple[Sequence[Hashable], Sequence[Hashable] | None]]) -> F1:
+    """A guess of None is a failure, which finds nothing and matches nothing."""
+    pairs = list(sentences)
+    counts = [(Counter(truth), Counter(guess)) for truth, guess in pairs]
+    matches = [guess is not None and Counter(truth) == Counter(guess) for truth, guess in pairs]
     right = sum((truth & guess).total() for truth, guess in counts)
     wanted, found = (sum(pair[side].total() for pair in counts) for side in (0, 1))
     return F1(
         100 * right / max(found, 1),
         100 * right / max(wanted, 1),
         200 * right / max(wanted + found, 1),
-        _percent_true([truth == guess for truth, guess in counts]),
+        _percent_true(matches),
     )
 
 

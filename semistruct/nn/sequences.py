@@ -30,7 +30,8 @@ class ChainCRF(_Transitions):
     Args:
         in_features: The size of a word vector.
         tags: Their number, or their names.
-        scheme: "IOB1", "BIO" or "IOBES", to forbid ill-formed sequences. It needs the names.
+        scheme: Such as "BIO" or "IOBES", to forbid ill-formed sequences. It needs the names. A
+            placeholder among them, such as `<pad>`, is then never chosen.
         rngs: For the initial weights.
 
     >>> import jax.numpy as jnp

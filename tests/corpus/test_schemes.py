@@ -5,18 +5,45 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from semistruct import corpus
+from semistruct.corpus.schemes import scheme_of
 
-PREFIXES = {"IOB1": "BI", "BIO": "BI", "IOBES": "BIES"}
+PREFIXES = {"IOB1": "BI", "BIO": "BI", "IOBES": "BIES", "IOE1": "IE", "IOE2": "IE"}
+PREFIXES |= {"BMES": "BMES", "BMEWO": "BMEW"}
 SPANS = [("X", 0, 1), ("X", 2, 2), ("Y-z", 3, 5)]
 
 
 @pytest.mark.parametrize(
-    ("scheme", "prefixes"), [("IOB1", "IIBIIIO"), ("BIO", "BIBBIIO"), ("IOBES", "BESBIEO")]
+    ("scheme", "prefixes"),
+    [
+        ("IOB1", "IIBIIIO"),
+        ("BIO", "BIBBIIO"),
+        ("IOBES", "BESBIEO"),
+        ("IOE1", "IEIIIIO"),
+        ("IOE2", "IEEIIEO"),
+        ("BMES", "BESBMEO"),
+        ("BMEWO", "BEWBMEO"),
+    ],
 )
 def test_an_example(scheme, prefixes):
     tags = corpus.spans_to_tags(SPANS, 7, scheme)
     assert "".join(tag[0] for tag in tags) == prefixes
     assert corpus.tags_to_spans(tags) == SPANS
+    assert scheme_of([tags]) == scheme
+
+
+@pytest.mark.parametrize("name", ["BIOUL", "BILOU", "biluo", "BIOES"])
+def test_a_scheme_has_its_letters_in_any_order(name):
+    assert corpus.tags_to_spans(["B-X", "L-X", "U-Y", "B-Z"], name) == [("X", 0, 1), ("Y", 2, 2)]
+
+
+@pytest.mark.parametrize("scheme", PREFIXES)
+@pytest.mark.parametrize("placeholder", ["<pad>", "[CLS]", "PAD", "-100", ""])
+def test_a_placeholder_is_allowed_nowhere(scheme, placeholder):
+    tags = ["O", *(f"{prefix}-X" for prefix in PREFIXES[scheme])]
+    moves, start, end = corpus.allowed_transitions([placeholder, *tags], scheme)
+    assert not any([*moves[0], *moves[:, 0], start[0], end[0]])
+    rest = [mask.tolist() for mask in (moves[1:, 1:], start[1:], end[1:])]
+    assert rest == [mask.tolist() for mask in corpus.allowed_transitions(tags, scheme)]
 
 
 @pytest.mark.parametrize("scheme", PREFIXES)
@@ -48,6 +75,8 @@ def test_the_masks_allow_just_what_the_scheme_writes(scheme):
         (lambda: corpus.spans_to_tags([("X", 0, 2)], 2), "does not lie within 2 words"),
         (lambda: corpus.spans_to_tags([], 2, "IO"), "scheme must be one of"),
         (lambda: corpus.allowed_transitions(["S-X"]), "is the scheme IOBES"),
+        (lambda: corpus.allowed_transitions(["O", "B_X"]), "such as B-PER; got 'B_X'"),
+        (lambda: corpus.allowed_transitions(["<pad>"]), "such as B-PER among the tags"),
     ],
 )
 def test_mistakes_are_named(mistake, message):

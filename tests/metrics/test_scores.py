@@ -34,6 +34,33 @@ def test_strict_mode_takes_its_scheme_from_the_gold_tags():
 
 
 @pytest.mark.parametrize(
+    "tags",
+    ["I-X E-X E-X O", "I-X E-X I-X O", "B-LOC M-LOC E-LOC", "B M E S", "B E S", "B-X L-X U-X"],
+)
+def test_the_tags_of_any_scheme_are_scored_as_spans(tags):
+    gold = [Sentence(tuple(Word("w", tag) for tag in tags.split()))]
+    scores = metrics.evaluate(gold, gold)
+    assert (scores["f1"], scores["strict_f1"]) == (100, 100)
+
+
+def test_bare_prefixes_are_scored_by_span():
+    gold, guess = ([Sentence(tuple(Word("w", tag) for tag in tags))] for tags in ("BMES", "BESS"))
+    scores = metrics.evaluate(gold, guess)
+    assert (scores["precision"], scores["recall"]) == pytest.approx((100 / 3, 50))
+
+
+@pytest.mark.parametrize("tags", ["MO", "SM", "LMS"])
+def test_letters_that_spell_no_span_are_plain_labels(tags):
+    gold = [Sentence(tuple(Word("w", tag) for tag in tags))]
+    assert metrics.evaluate(gold, gold) == {"upos": 100}
+
+
+def test_a_failed_parse_is_never_an_exact_match():
+    bare = Tree.from_string("(TOP (UH Hi))")
+    assert metrics.bracket_f1([bare, bare], [None, bare]).exact_match == 50
+
+
+@pytest.mark.parametrize(
     ("system", "f1"),
     [
         ("uh_ritual", 41.86),

@@ -138,3 +138,11 @@ def test_a_layer_trains_in_a_linen_model():
 def test_mistakes_are_named(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake(nnx.Rngs(0))
+
+
+def test_a_padding_tag_is_never_chosen():
+    layer = nn.ChainCRF(6, ["<pad>", "O", "B-X", "L-X", "U-X"], scheme="BIOUL", rngs=nnx.Rngs(0))
+    layer.emit.bias[...] = jnp.array([1e4, 0, 0, 0, 0])
+    marginals = layer(HIDDEN[0]).marginals()
+    assert not marginals[:, 0].any()
+    assert_allclose(marginals.sum(-1), 1, rtol=1e-5)
