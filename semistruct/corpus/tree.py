@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any, TypeVar
 
-from semistruct.corpus import drawing, svg
+from semistruct.corpus import bracket_tokens, drawing, svg
 from semistruct.corpus.text import FileError, FilePath, Line
 
 T = TypeVar("T")
@@ -17,7 +16,6 @@ DEEPEST = 10_000
 # The labels of a bracket that only wraps a sentence.
 WRAPPERS = ("", "TOP", "ROOT")
 
-_TOKEN = re.compile(r"[()]|[^ \t\r\n()]+")
 _ESCAPES = str.maketrans({"(": "-LRB-", ")": "-RRB-"} | dict.fromkeys(" \t\r\n", "\N{NBSP}"))
 
 
@@ -134,9 +132,9 @@ def parse_brackets(
     children: list[list[Tree | str]] = []
     leaf_lines: list[int] = []
     start, wants_label = 0, False
-    for number, text in lines:
-        for match in _TOKEN.finditer(text):
-            token, cause = match[0], None
+    for number, tokens in bracket_tokens.by_line(lines):
+        for token in tokens:
+            cause = None
             if token == "(":
                 start = start if labels else number
                 if wants_label and len(labels) > 1:

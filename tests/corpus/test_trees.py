@@ -51,6 +51,27 @@ def test_words_cannot_break_the_brackets():
 
 
 @pytest.mark.parametrize(
+    "words",
+    [
+        [":\\)", "ok"],
+        ["ok", ":\\)"],
+        ["\\(", "\\)"],
+        ["f\\(x\\)", "a"],
+        ["\\", "ok"],
+        ["ok", "a\\"],
+        [":\\)", "a\\"],
+        ["a\\", ":\\)"],
+    ],
+)
+@pytest.mark.parametrize("layout", ["(S (X {}) (Y {}))", "(S\n  (X {})\n  (Y {}))"])
+def test_a_backslash_escapes_a_bracket_or_ends_a_word(read, words, layout):
+    tree = Tree("S", [Tree(tag, [word]) for tag, word in zip("XY", words, strict=True)])
+    assert Tree.from_string(layout.format(*words)) == tree
+    text = "\n".join([layout.format(*words), "(S (X \\))", layout.format(*words), "(S (X a))"])
+    assert [sentence.forms for sentence in read(text)] == [words, ["\\"], words, ["a"]]
+
+
+@pytest.mark.parametrize(
     ("mistake", "message"),
     [
         (lambda: Tree("S", []), "one or more children"),
