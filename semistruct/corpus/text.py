@@ -1,17 +1,26 @@
 """Reading a text file however it was saved, and saying where one is wrong."""
 
 import codecs
+import gzip
+import inspect
 import io
 import re
+import traceback
 import unicodedata
+import warnings
+import zlib
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain, islice
 from os import PathLike
 from typing import Any, NamedTuple, TypeAlias
+
+from semistruct.corpus import byte_streams, code_pages
 
 FilePath: TypeAlias = str | PathLike[str]
 
 LONGEST_LINE = 10_000_000
+_LINES_TO_JUDGE = 20_000
 _NOT_XML = "\ufffe\uffff"
 
 # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
@@ -53,18 +62,61 @@ class Line(NamedTuple):
 
 
 def read_lines(path: FilePath, encoding: str | None = None) -> Iterator[Line]:
-    """The lines of a file, in the encoding of its byte-order mark, or `encoding`, or UTF-8."""
+    """The lines of a file, which may be gzipped, or of standard input if `path` is "-".
+
+    The encoding is that of a byte-order mark, or `encoding`, or UTF-8. Failing that, text that is
+    plainly Western is read as Windows-1252, with a warning.
+    """
+    name = byte_streams.name_of(path)
     try:
-        with open(path, "rb") as raw:
-            start = raw.peek(4)
-            marked = (name for mark, name in _MARKS.items() if start.startswith(mark))
-            encoding = next(marked, encoding or "utf-8")
-            with io.TextIOWrapper(raw, encoding, "semistruct.mark", newline="") as file:
-                yield from _checked(path, encoding, _without_endings(file))
+        with byte_streams.opened(path) as (start, raw):
+            known = next((n for mark, n in _MARKS.items() if start.startswith(mark)), encoding)
+            encoding = known or "utf-8"
+            errors = "semistruct.mark" if known else "surrogateescape"
+            with io.TextIOWrapper(raw, encoding, errors, newline="") as file:
+                lines = _without_endings(file)
+                yield from _checked(name, encoding, lines if known else _or_western(name, lines))
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise FileError(name, None, f"this gzip file is damaged or cut short: {error}") from None
     except OSError as error:
-        raise FileError(path, None, error.strerror or str(error)) from None
+        raise FileError(name, None, error.strerror or str(error)) from None
     except (LookupError, UnicodeError) as error:
-        raise FileError(path, None, f"cannot be read as {encoding}: {error}") from None
+        raise FileError(name, None, f"cannot be read as {encoding}: {error}") from None
+
+
+def _or_western(path: str, lines: Iterator[str]) -> Iterator[str]:
+    """`lines` as they are, unless the first that is not ASCII starts a run of Western text."""
+    for number, text in enumerate(lines, 1):  # noqa: B007
+        if not text.isascii():
+            break
+        yield text
+    else:
+        return
+    ahead = [text, *islice(lines, 0 if _is_utf8(text) else _LINES_TO_JUDGE)]
+    data = "\n".join(ahead).encode(errors="surrogateescape")
+    if any(map(_is_utf8, ahead)) or b"\0" in data:
+        yield from chain(ahead, lines)
+        return
+    if not code_pages.is_western(data):
+        _check_decoded(path, Line(number, text), "utf-8", code_pages.likeliest(data))
+    notice = "is not UTF-8, so the file is read as Windows-1252; if that is wrong, give --encoding"
+    warnings.warn(f"{path}:{number}: this line {notice}", stacklevel=_level_of_caller())
+    for later, text in enumerate(chain(ahead, lines), number):
+        if _is_utf8(text):
+            raise FileError(path, later, f"this line is UTF-8, but line {number} is not")
+        yield text.encode(errors="surrogateescape").decode(code_pages.WESTERN, "surrogateescape")
+
+
+def _level_of_caller() -> int:
+    """The `stacklevel` that blames the user's code, however many generators lie between."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    return next((i for i, name in enumerate(modules) if not name.startswith("semistruct.")), 1)
+
+
+def _is_utf8(text: str) -> bool:
+    """Whether a line has characters that are UTF-8 and not ASCII, and no others."""
+    return not (text.isascii() or _NOT_TEXT.search(text))
 
 
 def _without_endings(file: io.TextIOWrapper) -> Iterator[str]:
@@ -78,16 +130,21 @@ def _without_endings(file: io.TextIOWrapper) -> Iterator[str]:
 
 def _checked(path: FilePath, encoding: str, lines: Iterator[str]) -> Iterator[Line]:
     for number, text in enumerate(lines, 1):
-        if bad := _NOT_TEXT.search(text):
-            cause = (
-                f"byte {ord(bad[0]) & 0xFF:#04x} is not {encoding.upper()} text; save the file as "
-                f"UTF-8, or give its encoding, such as {'latin-1' if ord(bad[0]) else 'utf-16-le'}"
-            )
-            raise FileError(path, number, cause)
+        _check_decoded(path, Line(number, text), encoding)
         if len(text) > LONGEST_LINE:
             raise FileError(path, number, f"this line is over {LONGEST_LINE:,} characters long")
         # Joining files leaves their marks at the start of later lines, and DOS ends one in Ctrl-Z.
         yield Line(number, "" if text == "\x1a" else text.lstrip("\ufeff"))
+
+
+def _check_decoded(path: FilePath, line: Line, encoding: str, likely: str | None = None) -> None:
+    if bad := _NOT_TEXT.search(line.text):
+        example = likely or ("cp1250" if ord(bad[0]) else "utf-16-le")
+        cause = (
+            f"byte {ord(bad[0]) & 0xFF:#04x} is not {encoding.upper()} text; save the file as "
+            f"UTF-8, or give its encoding, such as {example}"
+        )
+        raise FileError(path, line.number, cause)
 
 
 def split_words(text: str) -> list[str]:
