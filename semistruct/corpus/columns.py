@@ -1,38 +1,25 @@
-"""Files of one word a row, with blank lines between sentences, as in the CoNLL shared tasks."""
+"""Files of one word a row, as in the CoNLL shared tasks and in spreadsheets."""
 
-import csv
-import io
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from semistruct.corpus.rows import SPREADSHEET_DELIMITERS, is_aside, split_row, spreadsheet_row
 from semistruct.corpus.schemes import is_span_tag
-from semistruct.corpus.sentence import Format, Sentence, Word, check_length, check_writable
-from semistruct.corpus.text import FileError, Line, split_words
+from semistruct.corpus.sentence import (
+    Format,
+    Sentence,
+    Word,
+    check_heads,
+    check_length,
+    check_writable,
+    parsed_head,
+)
+from semistruct.corpus.text import FileError, Line
 
-# What a spreadsheet puts between cells, which it quotes as in CSV. `"` stands for tabs used so.
-SPREADSHEET_DELIMITERS = {",": ",", ";": ";", '"': "\t"}
-_COMMENT = re.compile(r"#(\s+[\w.]+)+\s*=|# \S+ \S")
-
-
-def split_row(text: str, delimiter: str, width: int | None = None) -> list[str]:
-    """A row's cells. Tabs and spaces stand in for each other if that gives `width` of them."""
-    if delimiter in SPREADSHEET_DELIMITERS:
-        try:
-            rows = csv.reader([text], delimiter=SPREADSHEET_DELIMITERS[delimiter])
-            return [cell.strip(" ") for cell in next(rows, [])]
-        except csv.Error:
-            return [text]
-    cells = [cell.strip(" ") for cell in text.rstrip(" \t").split("\t")]
-    by_tab = len(cells) == width or (delimiter == "\t" and len(cells) > 1 and all(cells))
-    return cells if by_tab else split_words(text)
-
-
-def is_aside(text: str, cells: list[str], width: int | None) -> bool:
-    """Whether a row is a document marker or a comment. A word may start with # too."""
-    if cells[0] == "-DOCSTART-":
-        return True
-    return "\t" not in text and bool(_COMMENT.match(text)) and (len(cells) != width or "=" in cells)
+_DELIMITER_NAMES = {"\t": "tab", '"': "tab", " ": "space", ",": "comma", ";": "semicolon"}
+# What stands for a word's number in a comment, a multiword range or an empty node.
+_NOT_A_NUMBER = re.compile(r"#.*|[0-9]+[-.][0-9]+")
 
 
 @dataclass(frozen=True)
@@ -40,7 +27,6 @@ class Columns(Format):
     """Where things stand in a row of `width` cells, counting from 0."""
 
     name = "columns"
-    holds = ("tag",)
 
     width: int = 2
     token: int = 0
@@ -48,80 +34,162 @@ class Columns(Format):
     features: tuple[int, ...] = ()
     delimiter: str = "\t"
     header: tuple[str, ...] | None = None
-    # Whether the first column numbers the words, from 1 in each sentence.
+    # Whether the column `number` counts the words, from `first_number` in each sentence.
     is_numbered: bool = False
     # Whether the tags mark spans, so that any other tag is a fault.
     marks_spans: bool = False
+    number: int = 0
+    first_number: int = 1
+    head: int | None = None
+    relation: int | None = None
+    # A change in any of these columns starts a sentence. An empty cell is no change.
+    ids: tuple[int, ...] = ()
+    # Whether blank lines stand between sentences. They do, unless IDs alone mark them.
+    uses_blank_lines: bool = True
+    # Whether each sentence has a width of its own.
+    is_ragged: bool = False
+    # What each column looked like, by which another file is known to be of the same make.
+    shapes: tuple[str, ...] = field(default=(), compare=False)
+
+    @property
+    def holds(self) -> tuple[str, ...]:
+        """See `Format.holds`."""
+        return ("tag",) if self.head is None else ("tag", "head")
+
+    @property
+    def description(self) -> str:
+        """See `Format.description`."""
+
+        def place(column: int) -> str:
+            name = self.header[column] if self.header else ""
+            return f"{column + 1} ({name})" if name else str(column + 1)
+
+        roles = {
+            "tags": [self.tag],
+            "heads": [self.head],
+            "relations": [self.relation],
+            "features": self.features,
+            "word numbers": [self.number] * self.is_numbered,
+            "sentence IDs": self.ids,
+        }
+        parts = [f"words in column {place(self.token)}"]
+        for role, columns in roles.items():
+            if places := [place(column) for column in columns if column is not None]:
+                parts.append(f"{role} in {' and '.join(places)}")
+        delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
+        kind = "a word a line" if self.width == 1 else f"{delimiter}-separated columns"
+        return f"{kind}{' with a header' * bool(self.header)}: {', '.join(parts)}"
 
     def sentences(self, path: str, lines: Iterable[Line], longest: float) -> Iterator[Sentence]:
         """See `Format.sentences`. Other rows go with the next sentence, or else the last."""
         words: list[Word] = []
         kept: list[Line] = []
         asides: list[Line] = []
-        has_ended = False
+        has_ended, ids, width = False, [""] * len(self.ids), self.width
         for line in lines:
-            cells = [] if line.is_blank else split_row(line.text, self.delimiter, self.width)
+            cells = self._cells(line)
             if not self._is_word(line, cells):
                 has_ended |= not any(cells) or cells[0] == "-DOCSTART-"
                 if any(cells) or (asides and not asides[-1].is_blank):
                     asides.append(line if any(cells) else Line(line.number, ""))
                 continue
-            if words and (cells[0] == "1" if self.is_numbered else has_ended):
-                yield Sentence(tuple(words), path=path, _lines=tuple(kept), _format=self)
+            previous = ids
+            if len(cells) >= self.width:
+                ids = [cells[c] or above for c, above in zip(self.ids, ids, strict=True)]
+            if words and (ids != previous or self._starts_sentence(cells, has_ended)):
+                yield self._sentence(path, words, kept)
                 words, kept = [], []
-            words.append(self._word(path, line.number, cells, len(words) + 1))
+            if self.is_ragged and not words:
+                width = max(len(cells), self._fewest_cells)
+            if len(cells) != width:
+                raise FileError(path, line.number, f"expected {width} columns, found {len(cells)}")
+            words.append(self._word(path, line.number, cells, len(words)))
             check_length(path, words, longest, "are the blank lines between sentences missing?")
             kept += [*asides, line]
             asides, has_ended = [], False
         if words:
-            yield Sentence(tuple(words), path=path, _lines=(*kept, *asides), _format=self)
+            yield self._sentence(path, words, kept + asides)
+
+    @property
+    def _fewest_cells(self) -> int:
+        used = self.token, self.tag, self.head, self.relation, self.number, *self.features
+        return 1 + max(column or 0 for column in used)
+
+    def _cells(self, line: Line) -> list[str]:
+        return [] if line.is_blank else split_row(line.text, self.delimiter, self.width)
 
     def _is_word(self, line: Line, cells: list[str]) -> bool:
-        is_row = any(cells) and tuple(cells) != self.header
-        return is_row and not is_aside(line.text, cells, self.width)
+        if not any(cells) or tuple(cells) == self.header:
+            return False
+        if self.is_numbered and self.number == 0 and _NOT_A_NUMBER.fullmatch(cells[0]):
+            return False
+        return not is_aside(line.text, cells, self.width)
+
+    def _starts_sentence(self, cells: list[str], follows_blank: bool) -> bool:
+        if self.is_numbered:
+            return cells[self.number : self.number + 1] == [str(self.first_number)]
+        return follows_blank and self.uses_blank_lines
+
+    def _sentence(self, path: str, words: list[Word], lines: list[Line]) -> Sentence:
+        check_heads(path, words)
+        return Sentence(tuple(words), path=path, _lines=tuple(lines), _format=self)
 
     def _word(self, path: str, line: int, cells: list[str], position: int) -> Word:
-        if len(cells) != self.width:
-            raise FileError(path, line, f"expected {self.width} columns, found {len(cells)}")
         for column in self.token, self.tag:
             if column is not None and not cells[column]:
                 raise FileError(path, line, f"column {column + 1} is empty")
-        if self.is_numbered and cells[0] != str(position):
-            raise FileError(path, line, f"expected word number {position}, found {cells[0][:20]!r}")
-        tag = None if self.tag is None or cells[self.tag] == "_" else cells[self.tag].strip()
+        if self.is_numbered and cells[self.number] != (due := str(position + self.first_number)):
+            cause = f"expected word number {due}, found {cells[self.number][:20]!r}"
+            raise FileError(path, line, cause)
+        tag, relation = _value(cells, self.tag), _value(cells, self.relation)
         if self.marks_spans and tag and not is_span_tag(tag):
             cause = (
                 f"the tags mark spans, but {tag[:20]!r} does not; if that is meant, give the format"
             )
             raise FileError(path, line, cause)
+        head = None if self.head is None else parsed_head(path, line, cells[self.head] or "_")
         features = tuple(cells[column] for column in self.features)
-        return Word(cells[self.token], tag, features=features, line=line)
+        return Word(cells[self.token], tag, head, relation, features=features, line=line)
 
     def text(self, sentence: Sentence) -> str:
-        """See `Format.text`. Where there was no tag column, tags go in a new last one."""
+        """See `Format.text`. Tags and relations that had no column go in new last ones."""
         if sentence._format != self:
             rows = ([word.form, *word.features, word.tag or "_"] for word in sentence.words)
             return "".join(self._joined(sentence, row) + "\n" for row in rows) + "\n"
+        places = {"form": self.token, "tag": self.tag}
+        if self.head is not None:
+            places |= {"head": self.head, "relation": self.relation}
+        added = [
+            name
+            for name, column in places.items()
+            if column is None and any(getattr(word, name) for word in sentence.words)
+        ]
         words, texts = iter(sentence.words), []
-        adds_tags = self.tag is None and any(sentence.tags)
         for line in sentence._lines:
-            cells = split_row(line.text, self.delimiter, self.width)
+            cells = self._cells(line)
             if self._is_word(line, cells):
                 word = next(words)
-                cells[self.token] = word.form
-                if self.tag is not None:
-                    cells[self.tag] = word.tag or "_"
-                texts.append(self._joined(sentence, cells + [word.tag or "_"] * adds_tags))
-            elif adds_tags and tuple(cells) == self.header:
-                texts.append(self._joined(sentence, [*cells, "tag"]))
+                for name, column in places.items():
+                    if column is not None:
+                        cells[column] = _cell(word, name)
+                texts.append(self._joined(sentence, cells + [_cell(word, n) for n in added]))
+            elif added and tuple(cells) == self.header:
+                texts.append(self._joined(sentence, cells + added))
             else:
                 texts.append(line.text)
-        return "\n".join(texts) + "\n\n"
+        return "\n".join(texts) + ("\n\n" if self.uses_blank_lines else "\n")
 
     def _joined(self, sentence: Sentence, cells: list[str]) -> str:
         if self.delimiter in SPREADSHEET_DELIMITERS:
-            row = io.StringIO()
-            csv.writer(row, delimiter=SPREADSHEET_DELIMITERS[self.delimiter]).writerow(cells)
-            return row.getvalue().removesuffix("\r\n")
+            return spreadsheet_row(cells, self.delimiter)
         check_writable(sentence, filter(None, cells), "\t")
         return ("\t" if any(" " in cell for cell in cells) else self.delimiter).join(cells)
+
+
+def _value(cells: list[str], column: int | None) -> str | None:
+    return None if column is None or cells[column] in ("_", "") else cells[column].strip()
+
+
+def _cell(word: Word, name: str) -> str:
+    value = getattr(word, name)
+    return "_" if value is None or (value == "" and name != "form") else str(value)

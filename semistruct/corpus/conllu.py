@@ -7,13 +7,22 @@ say where a sentence starts, so blank lines may be missing or doubled.
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
-from semistruct.corpus.sentence import Format, Sentence, Word, check_length, check_writable
+from semistruct.corpus.evidence import Fit
+from semistruct.corpus.sentence import (
+    Format,
+    Sentence,
+    Word,
+    check_heads,
+    check_length,
+    check_writable,
+    parsed_head,
+)
+from semistruct.corpus.tag_shapes import mark_spans
 from semistruct.corpus.text import FileError, Line, split_words
 
-_COLUMNS = 10
 _ID, _FORM, _UPOS, _HEAD, _DEPREL = 0, 1, 3, 6, 7
-_NUMBER = re.compile(r"[0-9]{1,9}")
 _RANGE_OR_EMPTY_NODE = re.compile(r"[0-9]+[-.][0-9]+")
 _FIRST_ID = re.compile(r"1|1-[0-9]+|0\.[0-9]+")
 _NOT_A_ROW = re.compile(r"\s*(#|-DOCSTART-|id\s+form\s)", re.IGNORECASE)
@@ -25,14 +34,35 @@ class Conllu(Format):
 
     name = "conllu"
     holds = ("tag", "head")
+    width: ClassVar[int] = 10
+    title: ClassVar[str] = "CoNLL-U"
 
-    @staticmethod
-    def fits(sample: list[Line]) -> bool:
-        """Whether a file that starts so is meant as this format."""
+    @property
+    def description(self) -> str:
+        """See `Format.description`."""
+        return f"{self.title}: words in column 2, tags in 4, heads in 7, relations in 8"
+
+    @classmethod
+    def fit(cls, sample: list[Line]) -> Fit:
+        """How well a file that starts so fits this format."""
         rows = [_cells(line.text) for line in sample if _is_row(line)]
-        numbered = [row for row in rows if row[_ID][:1].isdigit() and len(row) == _COLUMNS]
+        numbered = [row for row in rows if row[_ID][:1].isdigit() and len(row) == cls.width]
         with_heads = [row for row in numbered if re.fullmatch(r"[0-9]+|_", row[_HEAD].strip())]
-        return 2 * len(with_heads) > len(rows)
+        if 2 * len(with_heads) <= len(rows):
+            return Fit.NO
+        # A line of prose can have that many words, with numbers in the same two places.
+        has_tabs = any("\t" in line.text.strip() for line in sample)
+        starts_right = any(_FIRST_ID.fullmatch(row[_ID]) for row in with_heads)
+        has_marks = any("_" in row or row[_HEAD] == "0" for row in with_heads)
+        if cls.width == Conllu.width:
+            return Fit.CERTAIN if has_tabs or has_marks else Fit.POSSIBLE
+        # Other tables have eight columns too, so these must hold a root and name relations.
+        has_root = any(row[_HEAD] == "0" for row in with_heads)
+        is_bare = all(row[_HEAD] == row[_DEPREL] == "_" for row in with_heads)
+        ends_in_tags = mark_spans([row[_DEPREL] for row in with_heads])
+        return (
+            Fit.CERTAIN if starts_right and (has_root or is_bare) and not ends_in_tags else Fit.NO
+        )
 
     def sentences(self, path: str, lines: Iterable[Line], longest: float) -> Iterator[Sentence]:
         """See `Format.sentences`. Comments go with the next sentence, or else the last."""
@@ -43,7 +73,7 @@ class Conllu(Format):
             if not _is_row(line):
                 comments += [] if line.is_blank else [line]
                 continue
-            cells = _checked_cells(path, line)
+            cells = _checked_cells(path, line, self)
             if words and _FIRST_ID.fullmatch(cells[_ID]):
                 yield self._sentence(path, words, kept)
                 words, kept = [], []
@@ -58,18 +88,14 @@ class Conllu(Format):
     def _sentence(self, path: str, words: list[Word], lines: list[Line]) -> Sentence:
         if not words:
             raise FileError(path, lines[0].number, "this sentence has no words")
-        for word in words:
-            if (word.head or 0) > len(words):
-                end = f"word {len(words)}, on line {words[-1].line}"
-                cause = f"HEAD is {word.head}, but the sentence ends at {end}"
-                raise FileError(path, word.line, cause)
+        check_heads(path, words)
         return Sentence(tuple(words), path=path, _lines=tuple(lines), _format=self)
 
     def text(self, sentence: Sentence) -> str:
         """See `Format.text`."""
-        blanks = (Line(0, f"{i}" + "\t_" * (_COLUMNS - 1)) for i in range(1, len(sentence) + 1))
+        blanks = (Line(0, f"{i}" + "\t_" * (self.width - 1)) for i in range(1, len(sentence) + 1))
         words, rows = iter(sentence.words), []
-        for line in sentence._lines if sentence._format == self else blanks:
+        for line in sentence._lines if isinstance(sentence._format, Conllu) else blanks:
             cells = _cells(line.text) if _is_row(line) else [line.text]
             if _is_row(line) and not _RANGE_OR_EMPTY_NODE.fullmatch(cells[_ID].strip()):
                 word = next(words)
@@ -81,9 +107,21 @@ class Conllu(Format):
                 }
                 for column, value in fields.items():
                     cells[column] = "_" if value is None else str(value)
-                check_writable(sentence, [cells[column] for column in fields], "\t")
+                check_writable(sentence, [cells[_FORM]], "\t")
+                check_writable(sentence, [cells[_UPOS], cells[_HEAD], cells[_DEPREL]], " \t")
+            if _is_row(line):
+                cells += ["_"] * (self.width - len(cells))
             rows.append("\t".join(cells))
         return "\n".join(rows) + "\n\n"
+
+
+@dataclass(frozen=True)
+class ShortConllx(Conllu):
+    """CoNLL-X without its last two columns, as most parsers write it."""
+
+    name = "conllx"
+    width = 8
+    title = "CoNLL-X"
 
 
 def _is_row(line: Line) -> bool:
@@ -96,10 +134,10 @@ def _cells(text: str) -> list[str]:
     return text.split("\t") if "\t" in text else split_words(text)
 
 
-def _checked_cells(path: str, line: Line) -> list[str]:
+def _checked_cells(path: str, line: Line, kind: Conllu) -> list[str]:
     cells = [cell.strip(" ") for cell in _cells(line.text)]
-    if len(cells) != _COLUMNS:
-        cause = f"expected {_COLUMNS} tab-separated CoNLL-U columns, found {len(cells)}"
+    if len(cells) != kind.width:
+        cause = f"expected {kind.width} tab-separated {kind.title} columns, found {len(cells)}"
         raise FileError(path, line.number, cause)
     if "" in cells:
         cause = f"column {cells.index('') + 1} is empty; write _ for no value"
@@ -111,12 +149,10 @@ def _word(path: str, cells: list[str], position: int, line: int) -> Word:
     if cells[_ID] != str(position):
         raise FileError(path, line, f"expected word ID {position}, found {cells[_ID][:20]!r}")
     tag, head, relation = (cells[column].strip() or "_" for column in (_UPOS, _HEAD, _DEPREL))
-    if head != "_" and not _NUMBER.fullmatch(head):
-        raise FileError(path, line, f"HEAD must be a word's ID, 0 or _; found {head[:20]!r}")
     return Word(
         cells[_FORM],
         None if tag == "_" else tag,
-        None if head == "_" else int(head),
+        parsed_head(path, line, head),
         None if relation == "_" else relation,
         line=line,
     )

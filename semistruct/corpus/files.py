@@ -1,26 +1,26 @@
 """Reading and writing corpora in any of the formats."""
 
 import gc
-from collections.abc import Iterable, Iterator, Sequence
+import gzip
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 
-from semistruct.corpus import column_layout
-from semistruct.corpus.column_layout import Choice
+from semistruct.corpus import byte_streams, detection
 from semistruct.corpus.columns import Columns
 from semistruct.corpus.conllu import Conllu
+from semistruct.corpus.evidence import Choice, Flags, Task
 from semistruct.corpus.penn import Penn
 from semistruct.corpus.running_text import Plain, Tagged
 from semistruct.corpus.sentence import LONGEST_SENTENCE, Format, Sentence
-from semistruct.corpus.text import FileError, FilePath, Line, read_lines
+from semistruct.corpus.text import FileError, FilePath, read_lines
 
-# From the simplest, which is what a sentence is written in if its own format will not do.
-_FORMATS = {kind.name: kind for kind in (Plain(), Columns(), Tagged(), Conllu(), Penn())}
-_FORMATS["conllx"] = Conllu()
-FORMAT_NAMES = sorted(_FORMATS)
-_SUFFIXES = {".conllu": "conllu", ".conllx": "conllu", ".mrg": "penn", ".tree": "penn"}
+FORMAT_NAMES = sorted(detection.FORMATS)
 _SAMPLE_LINES = 2000
 _NOT_DATA = ("readme", "license", "licence")
+
+# It is told the format of each file, before the file's first sentence is read.
+Observer = Callable[[Format], None]
 
 
 def read(
@@ -28,33 +28,34 @@ def read(
     format: str | None = None,
     *,
     encoding: str | None = None,
-    token_column: int | None = None,
-    tag_column: int | None = None,
-    feature_columns: Sequence[int] = (),
+    token_column: int | str | None = None,
+    tag_column: int | str | None = None,
+    feature_columns: Sequence[int | str] = (),
+    head_column: int | str | None = None,
+    relation_column: int | str | None = None,
+    sentence_column: int | str | None = None,
 ) -> list[Sentence]:
     """The sentences of a file, or of all the files under a folder in the order of their names.
 
     Args:
-        path: The file or folder.
-        format: "conllu", "conllx", "columns", "tagged", "penn" or "plain". By default it is told
-            from the first lines.
+        path: The file or folder, or "-" for standard input. Files may be gzipped.
+        format: "conllu", "conllx", "columns", "jsonl", "tagged", "penn" or "plain". By default it
+            is told from the header, the extension and the first lines.
         encoding: For a file that is not UTF-8 and has no byte-order mark.
-        token_column: In a column file, where the words are, counting from 1.
+        token_column: Where the words are: a column from 1, a header's name or a JSON key.
         tag_column: Where the tags are.
         feature_columns: Where further inputs to a tagger are.
+        head_column: Where the heads are.
+        relation_column: Where their relations are.
+        sentence_column: Where the ID is that changes with each sentence.
 
     Raises:
-        FileError: With the file, the line and the cause, if it is malformed or has no sentence.
+        FileError: With the file, the line and the cause, if it is malformed, has no sentence, or
+            could be read in two ways.
     """
-    choice = Choice(token_column, tag_column, tuple(feature_columns))
-    # Sentences hold no cycles, and the collector's passes over them would double the time.
-    was_collecting = gc.isenabled()
-    gc.disable()
-    try:
-        return list(_sentences(Path(path), format, encoding, choice, LONGEST_SENTENCE))
-    finally:
-        if was_collecting:
-            gc.enable()
+    arcs = head_column, relation_column
+    choice = Choice(token_column, tag_column, tuple(feature_columns), *arcs, sentence_column)
+    return read_for(Task(), path, Flags(format, encoding, choice))
 
 
 def stream(
@@ -62,13 +63,60 @@ def stream(
     format: str | None = None,
     *,
     encoding: str | None = None,
-    token_column: int | None = None,
-    tag_column: int | None = None,
-    feature_columns: Sequence[int] = (),
+    token_column: int | str | None = None,
+    tag_column: int | str | None = None,
+    feature_columns: Sequence[int | str] = (),
+    head_column: int | str | None = None,
+    relation_column: int | str | None = None,
+    sentence_column: int | str | None = None,
 ) -> Iterator[Sentence]:
     """As `read`, but one sentence at a time, and with no limit on its length."""
-    choice = Choice(token_column, tag_column, tuple(feature_columns))
-    return _sentences(Path(path), format, encoding, choice, float("inf"))
+    arcs = head_column, relation_column
+    choice = Choice(token_column, tag_column, tuple(feature_columns), *arcs, sentence_column)
+    return stream_for(Task(), path, Flags(format, encoding, choice))
+
+
+def read_for(
+    task: Task, path: FilePath, flags: Flags, observe: Observer | None = None
+) -> list[Sentence]:
+    """`read`, with the task as further evidence of the format."""
+    # Sentences hold no cycles, and the collector's passes over them would double the time.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return list(stream_for(task, path, flags, observe, LONGEST_SENTENCE))
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
+def stream_for(
+    task: Task,
+    path: FilePath,
+    flags: Flags,
+    observe: Observer | None = None,
+    longest: float = float("inf"),
+) -> Iterator[Sentence]:
+    """`stream`, with the task as further evidence of the format."""
+    first: Sentence | None = None
+    for file in _files(path):
+        name, lines = byte_streams.name_of(file), read_lines(file, flags.encoding)
+        sample = list(islice(lines, _SAMPLE_LINES))
+        if all(line.is_blank for line in sample) and len(sample) < _SAMPLE_LINES:
+            continue
+        found = detection.detect(name, sample, flags, task)
+        if first is not None and first._format and first._format.name != found.name:
+            cause = f"is in the {found.name} format, but {first.path} is {first._format.name}"
+            raise FileError(name, 1, cause)
+        if observe:
+            observe(found)
+        task = task._replace(companion=task.companion or found)
+        for sentence in found.sentences(name, chain(sample, lines), longest):
+            first = sentence if first is None else first
+            yield sentence
+    if first is None:
+        line = None if _is_folder(path) else 1
+        raise FileError(byte_streams.name_of(path), line, "no sentence found")
 
 
 def dumps(sentences: Iterable[Sentence], format: str | None = None) -> str:
@@ -80,90 +128,45 @@ def dumps(sentences: Iterable[Sentence], format: str | None = None) -> str:
     'fish/N swim/V\n'
     """
     sentences = list(sentences)
-    needed = set().union(*map(_annotation, sentences))
+    needed = set().union(*map(annotation_of, sentences))
     return "".join(format_for(sentence, needed, format).text(sentence) for sentence in sentences)
 
 
 def write(path: FilePath, sentences: Iterable[Sentence], format: str | None = None) -> None:
-    """Write `dumps(sentences, format)` to a file, in UTF-8."""
-    Path(path).write_bytes(dumps(sentences, format).encode())
+    """Write `dumps(sentences, format)` to a file, in UTF-8. A name in `.gz` is gzipped."""
+    data = dumps(sentences, format).encode()
+    is_packed = Path(path).suffix.lower() == ".gz"
+    Path(path).write_bytes(gzip.compress(data, mtime=0) if is_packed else data)
 
 
 def format_for(sentence: Sentence, needed: set[str], name: str | None = None) -> Format:
     """The format `name`, or else the sentence's own, or the nearest with room for `needed`."""
     own = sentence._format
     if name is not None:
-        return own if own and own.name == name else _named(name)
-    preferred = [own, Tagged()] if own == Plain() else [own] if own else []
-    for candidate in *preferred, *_FORMATS.values():
+        return own if own and own.name == name else detection.named(name)
+    preferred = [own, Tagged()] if own == Plain() else [own or Plain()]
+    for candidate in *preferred, Columns(), Conllu(), Penn():
         if needed <= set(candidate.holds):
             return candidate
     raise ValueError("no format holds both heads and trees; name the one to write")
 
 
-def _annotation(sentence: Sentence) -> set[str]:
+def annotation_of(sentence: Sentence) -> set[str]:
+    """The kinds that it has, of "tag", "head" and "tree"."""
     has_arcs = any(word.head is not None or word.relation for word in sentence.words)
     present = {"tag": any(sentence.tags), "head": has_arcs, "tree": sentence.tree is not None}
     return {name for name, is_present in present.items() if is_present}
 
 
-def _named(name: str) -> Format:
-    if name not in _FORMATS:
-        raise ValueError(f"format must be one of {', '.join(FORMAT_NAMES)}; got {name!r}")
-    return _FORMATS[name]
+def _is_folder(path: FilePath) -> bool:
+    return path != byte_streams.STANDARD_INPUT and Path(path).is_dir()
 
 
-def _sentences(
-    path: Path, name: str | None, encoding: str | None, choice: Choice, longest: float
-) -> Iterator[Sentence]:
-    first: Sentence | None = None
-    for file in _files(path):
-        lines = read_lines(file, encoding)
-        sample = list(islice(lines, _SAMPLE_LINES))
-        if all(line.is_blank for line in sample) and len(sample) < _SAMPLE_LINES:
-            continue
-        found = _detect(file, sample, name, choice)
-        if first and first._format and first._format.name != found.name:
-            cause = f"is in the {found.name} format, but {first.path} is {first._format.name}"
-            raise FileError(file, 1, cause)
-        for sentence in found.sentences(str(file), chain(sample, lines), longest):
-            first = first or sentence
-            yield sentence
-    if first is None:
-        raise FileError(path, None if path.is_dir() else 1, "no sentence found")
-
-
-def _files(path: Path) -> list[Path]:
+def _files(path: FilePath) -> Sequence[FilePath]:
     def is_data(file: Path) -> bool:
         is_hidden = any(part.startswith(".") for part in file.relative_to(path).parts)
         return file.is_file() and not is_hidden and not file.name.lower().startswith(_NOT_DATA)
 
-    return sorted(filter(is_data, path.rglob("*"))) if path.is_dir() else [path]
-
-
-def _detect(path: Path, sample: list[Line], name: str | None, choice: Choice) -> Format:
-    is_certain = name is not None
-    if choice != Choice():
-        if name not in (None, "columns"):
-            raise FileError(path, None, f"columns can be chosen in a column file, not in {name}")
-        name = "columns"
-    tests = {"conllu": Conllu.fits, "penn": Penn.fits, "tagged": Tagged.fits}
-    guesses = (n for n, fits in (tests | {"columns": column_layout.fits}).items() if fits(sample))
-    name = name or _SUFFIXES.get(path.suffix.lower()) or next(guesses, "plain")
-    if name == "columns":
-        return column_layout.layout(str(path), sample, choice, is_certain)
-    if name == "plain" and not is_certain:
-        _check_plain(path, sample)
-    return _named(name)
-
-
-def _check_plain(path: Path, sample: list[Line]) -> None:
-    """Any text reads as plain, so a damaged file of another kind must not pass for it."""
-    lines = [line for line in sample if not line.is_blank]
-    for kind, suspects in [
-        ("tabs", [line for line in lines if "\t" in line.text.strip()]),
-        ("brackets", [line for line in lines if Penn.fits([line]) and line.text.endswith("))")]),
-    ]:
-        if 2 * len(suspects) >= len(lines) > 0:
-            cause = f"has {kind}, but fits no format that uses them; give the format, even if plain"
-            raise FileError(path, suspects[0].number, cause)
+    if path == byte_streams.STANDARD_INPUT:
+        return [path]
+    return sorted(filter(is_data, Path(path).rglob("*"))) if _is_folder(path) else [Path(path)]

@@ -3,15 +3,20 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 
+from semistruct.corpus import bracket_tokens
+from semistruct.corpus.evidence import Fit
 from semistruct.corpus.sentence import Format, Sentence, Word, leaf_tags
+from semistruct.corpus.tag_shapes import PHRASES, are_integers, are_known_tags, look_like_tags
 from semistruct.corpus.text import FileError, Line
 from semistruct.corpus.transforms import TRACE
-from semistruct.corpus.tree import Tree, parse_brackets
+from semistruct.corpus.tree import WRAPPERS, Tree, parse_brackets
 
 _START = re.compile(r"\s*\((?:\s*[^\s()]*\s*\([^\s()]|[^\s()]+\s+[^()]*[^\s()]\))")
 # The treebank's own files open with a banner of `*x*` lines.
 _COMMENT = re.compile(r"\*x\*|# |#$")
+_JUDGED_LINES, _JUDGED_CHARACTERS = 50, 5000
 
 
 @dataclass(frozen=True)
@@ -20,12 +25,31 @@ class Penn(Format):
 
     name = "penn"
     holds = ("tag", "tree")
+    description = "Penn brackets"
 
     @staticmethod
-    def fits(sample: list[Line]) -> bool:
-        """Whether a file that starts so is meant as this format."""
-        texts = [line.text for line in sample if not (line.is_blank or _COMMENT.match(line.text))]
-        return bool(_START.match(" ".join(texts[:5])[:1000]))
+    def fit(sample: list[Line]) -> Fit:
+        """How well a file that starts so fits this format. Prose has brackets too."""
+        lines = [line for line in sample if not (line.is_blank or _COMMENT.match(line.text))]
+        start = [Line(number, text[:_JUDGED_CHARACTERS]) for number, text in lines[:_JUDGED_LINES]]
+        if not _START.match(" ".join(line.text for line in start)[:1000]):
+            return Fit.NO
+        tokens = [token for _, line in bracket_tokens.by_line(start) for token in line]
+        labels = [b for a, b in pairwise(tokens) if a == "(" and b not in "()"]
+        depths = list(accumulate((token == "(") - (token == ")") for token in tokens))
+        outside = sum(d <= 0 and t not in "()" for d, t in zip(depths, tokens, strict=True))
+        has_labels = look_like_tags(labels) or are_integers(labels)
+        if max(depths) > 1 and has_labels and outside < len(labels):
+            return Fit.CERTAIN
+        if outside:
+            return Fit.NO
+        if max(depths) > 1:
+            # In a treebank each word has a node of its own.
+            shape = "".join(token if token in "()" else "w" for token in tokens)
+            return Fit.LIKELY if re.search(r"www|ww\(|\)w", shape) else Fit.CERTAIN
+        if are_known_tags(labels) or set(labels) <= {*PHRASES, *WRAPPERS}:
+            return Fit.CERTAIN
+        return Fit.LIKELY if has_labels or len(labels) > 1 else Fit.POSSIBLE
 
     def sentences(self, path: str, lines: Iterable[Line], longest: float) -> Iterator[Sentence]:
         """See `Format.sentences`. Comments go with the next tree."""

@@ -1,11 +1,16 @@
 """Files of one sentence a line: plain words, or `word/TAG`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
+from semistruct.corpus.evidence import Fit
 from semistruct.corpus.sentence import Format, Sentence, Word, check_length, check_writable
+from semistruct.corpus.tag_shapes import are_known_tags, look_like_tags
 from semistruct.corpus.text import FileError, Line, split_words
+
+# Prose does not have a slash in so many words running.
+_FEWEST_WORDS = 4
 
 
 @dataclass(frozen=True)
@@ -14,6 +19,7 @@ class Plain(Format):
 
     name = "plain"
     holds: ClassVar[tuple[str, ...]] = ()
+    description = "plain text, a sentence a line"
 
     def sentences(self, path: str, lines: Iterable[Line], longest: float) -> Iterator[Sentence]:
         """See `Format.sentences`."""
@@ -42,12 +48,23 @@ class Tagged(Plain):
 
     name = "tagged"
     holds = ("tag",)
+    description = "word/TAG text, a sentence a line"
 
     @staticmethod
-    def fits(sample: list[Line]) -> bool:
-        """Whether a file that starts so is meant as this format."""
+    def fit(sample: list[Line], known: Collection[str] = ()) -> Fit:
+        """How well a file that starts so fits this format. Dates and links have slashes too."""
         tokens = [token for line in sample for token in split_words(line.text)]
-        return sum("/" in token[1:-1] for token in tokens) > 0.6 * len(tokens)
+        pairs = [token.rpartition("/")[::2] for token in tokens if "/" in token[1:-1]]
+        if len(pairs) <= 0.6 * len(tokens):
+            return Fit.NO
+        tags = [tag for _, tag in pairs]
+        if are_known_tags(tags, known) or are_known_tags([t.upper() for t in tags if t[2:]]):
+            return Fit.CERTAIN
+        worded = [f for f, _ in pairs if any(map(str.isalpha, f)) and "://" not in f + "/"]
+        if len(worded) >= _FEWEST_WORDS or set(tags) == {"_"}:
+            return Fit.CERTAIN
+        is_tagged = (len(worded) > 0 and len(tags) > 1) or look_like_tags(tags)
+        return Fit.LIKELY if is_tagged and (worded or len(tags[0]) > 1) else Fit.POSSIBLE
 
     def _word(self, path: str, line: int, token: str) -> Word:
         form, _, tag = token.rpartition("/")

@@ -107,8 +107,16 @@ class Format(ABC):
     """A way to write sentences down."""
 
     name: ClassVar[str]
-    # The kinds of annotation that it has room for, of "tag", "head" and "tree".
-    holds: ClassVar[tuple[str, ...]]
+
+    @property
+    @abstractmethod
+    def holds(self) -> tuple[str, ...]:
+        """The kinds of annotation that it has room for, of "tag", "head" and "tree"."""
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """What a file in it is taken to be, in a few words."""
 
     @abstractmethod
     def sentences(self, path: str, lines: Iterable[Line], longest: float) -> Iterator[Sentence]:
@@ -139,6 +147,21 @@ def check_writable(sentence: Sentence, cells: Iterable[str], separators: str) ->
     for cell in cells:
         if not cell.strip(" ") == cell != "" or any(c in cell for c in separators + "\r\n"):
             raise FileError(sentence.path, sentence.line, f"this format cannot hold {cell!r}")
+
+
+def check_heads(path: str, words: Sequence[Word]) -> None:
+    """Raise `FileError` for a head that lies past the end of its sentence."""
+    for word in words:
+        if (word.head or 0) > len(words):
+            end = f"word {len(words)}, on line {words[-1].line}"
+            raise FileError(path, word.line, f"HEAD is {word.head}, but the sentence ends at {end}")
+
+
+def parsed_head(path: str, line: int, cell: str) -> int | None:
+    """The head that a cell names, which is None for `_`."""
+    if cell != "_" and not (cell.isascii() and cell.isdecimal() and len(cell) < 10):
+        raise FileError(path, line, f"HEAD must be a word's ID, 0 or _; found {cell[:20]!r}")
+    return None if cell == "_" else int(cell)
 
 
 def require(sentences: Sequence[Sentence], field: str, name: str) -> None:

@@ -99,7 +99,7 @@ def test_any_forms_round_trip(tmp_path_factory, sentences):
     ("data", "message"),
     [
         ("", "1: no sentence found"),
-        (TEXT.encode("latin-1"), "7: byte 0xe9 is not UTF-8 text"),
+        (TEXT.replace("café", "кафе").encode("cp1251"), "7: byte 0xea is not UTF-8 text"),
         (TEXT.encode("utf-16-le"), "1: byte 0x00 is not UTF-8 text; save the file as UTF-8, or"),
         (row("1", "a").encode("utf-16-le"), "1: byte 0x00 is not UTF-8 text"),
         ("\nword\tNOUN\n", "2: expected 10 tab-separated CoNLL-U columns, found 2"),

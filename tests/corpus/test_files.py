@@ -13,15 +13,6 @@ CLEAN = "Zoë\tB-PER\n#\tO\nsings\tO\n\nin\tO\nOslo\tB-LOC\n\n"
 PENN = "( (S (NP-SBJ-1 (-NONE- *)) (VP (VB go) (NN n\u200a))))\n(NP (NN Zoë))\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(data, **options):
-        (tmp_path / "a").write_bytes(data.encode() if isinstance(data, str) else data)
-        return corpus.read(tmp_path / "a", **options)
-
-    return read
-
-
 def pairs(sentences):
     return [list(zip(s.forms, s.tags, strict=True)) for s in sentences]
 
@@ -127,7 +118,7 @@ def test_a_folder_is_read_in_order(tmp_path):
 WORDS = st.builds(Word, TOKENS, st.sampled_from(["NN", "B-X", ",", "PRP$"]))
 
 
-@pytest.mark.parametrize("name", ["plain", "tagged", "columns", "conllu", "penn"])
+@pytest.mark.parametrize("name", ["plain", "tagged", "columns", "conllu", "penn", "jsonl"])
 @given(st.data())
 def test_any_sentences_round_trip(tmp_path_factory, name, data):
     one = trees().map(Sentence.from_tree)
@@ -143,7 +134,7 @@ def test_any_sentences_round_trip(tmp_path_factory, name, data):
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (CLEAN.encode("latin-1"), {}, "a:1: byte 0xeb is not UTF-8 text"),
+        (CLEAN.encode("cp850"), {"encoding": "utf-8"}, "a:1: byte 0x89 is not UTF-8 text"),
         (CLEAN, {"encoding": "klingon"}, "a: cannot be read as klingon"),
         (CLEAN.replace("in\tO", "in"), {}, "a:5: expected 2 columns, found 1"),
         (laid_out("{1} {2}").replace("Oslo", "New York"), {}, "a:6: expected 2 columns, found 3"),
@@ -172,6 +163,12 @@ def test_what_would_not_read_back_is_not_written():
     for name, form in ("plain", "a b"), ("columns", "a\tb"), ("conllu", "a\n"):
         with pytest.raises(FileError, match="cannot hold"):
             corpus.dumps([Sentence.from_forms([form])], name)
+
+
+@pytest.mark.parametrize("word", [Word("a", "proper noun"), Word("a", "X", 0, "the root")])
+def test_conllu_allows_a_space_only_in_a_form(word):
+    with pytest.raises(FileError, match="cannot hold"):
+        corpus.dumps([Sentence((word,))], "conllu")
 
 
 def test_real_corpora(corpora):
