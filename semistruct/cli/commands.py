@@ -8,16 +8,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from semistruct.cli.display import ProgressBar, dependency_tree
+from semistruct.cli.inputs import Inputs
 from semistruct.corpus import files
+from semistruct.corpus.byte_streams import name_of
+from semistruct.corpus.evidence import Task
 from semistruct.corpus.sentence import Sentence
 from semistruct.corpus.text import FileError, printable
 from semistruct.metrics import report
 
 if TYPE_CHECKING:
     from semistruct.models import Analysis
+    from semistruct.models.training import Progress
 
 # Sentences that are read, predicted and written at a time.
 _CHUNK = 2000
+_ANNOTATION = {"tagger": "tag", "dependency": "head", "constituency": "tree"}
 
 
 def demo(data: Path | None) -> None:
@@ -45,8 +50,8 @@ def demo(data: Path | None) -> None:
 def train(
     task: str,
     model: str | None,
-    train: Path,
-    dev: Path | None,
+    train: str,
+    dev: str | None,
     out: Path,
     epochs: int | None,
     seed: int,
@@ -54,39 +59,54 @@ def train(
     **reading: Any,
 ) -> None:
     """Train a model and save it as a folder. Run it again to go on from where it was stopped."""
-    sentences, held_out = files.read(train, **reading), files.read(dev, **reading) if dev else []
+    # A grammar can be induced from words alone.
+    purpose = Task(() if model == "neural-pcfg" else (_ANNOTATION[task],))
+    with Inputs(reading, train, dev) as inputs:
+        sentences = inputs.read(train, purpose)
+        held_out = inputs.read(dev, purpose._replace(companion=sentences[0]._format)) if dev else []
 
-    import jax
+        import jax
 
-    if hosts:
-        jax.distributed.initialize(
-            *hosts, coordinator_bind_address=hosts[0], cluster_detection_method="deactivate"
-        )
+        if hosts:
+            inputs.announce()
+            jax.distributed.initialize(
+                *hosts, coordinator_bind_address=hosts[0], cluster_detection_method="deactivate"
+            )
 
-    from semistruct import models
+        from semistruct import models
 
-    with ProgressBar(leave=True) as bar:
-        options = {"model": model, "out": out, "epochs": epochs, "seed": seed, "report": bar.show}
-        trained = models.train(task, sentences, held_out, **options)  # type: ignore[arg-type]
+        with ProgressBar(leave=True) as bar:
+
+            def show(progress: "Progress") -> None:
+                inputs.announce()
+                bar.show(progress)
+
+            options = {"model": model, "out": out, "epochs": epochs, "seed": seed, "report": show}
+            trained = models.train(task, sentences, held_out, **options)  # type: ignore[arg-type]
     if jax.process_index() == 0:
         print(f"Saved the {task} model in {printable(str(out))}.", flush=True)
         if held_out:
             print("Dev {}: {:.2f}".format(*trained._score(held_out)))
 
 
-def predict(model: Path, path: Path, k_best: int | None, confidence: bool, **reading: Any) -> None:
+def predict(model: Path, path: str, k_best: int | None, confidence: bool, **reading: Any) -> None:
     """Write a file to standard output with a model's predictions in it."""
     from semistruct import models
 
     loaded = models.load(model)
-    for chunk in _chunks(files.stream(path, **reading)):
-        if k_best or confidence:
-            analyses = loaded.analyse(chunk, k_best or 1)
-            sys.stdout.writelines(map(partial(_as_json, loaded._adds), chunk, analyses))
-        else:
-            for sentence in loaded.predict(chunk):
-                sys.stdout.write(files.format_for(sentence, {loaded._adds}).text(sentence))
-        sys.stdout.flush()
+    tags = frozenset(loaded._settings.get("tags", ()))
+    with Inputs(reading, path) as inputs:
+        sentences = inputs.stream(path, Task((loaded._adds,), needs_only_words=True, tags=tags))
+        for chunk in _chunks(sentences):
+            if k_best or confidence:
+                analyses = loaded.analyse(chunk, k_best or 1)
+                texts = map(partial(_as_json, loaded._adds), chunk, analyses)
+            else:
+                texts = map(partial(_as_text, loaded._adds), loaded.predict(chunk))
+            if chunk:
+                inputs.announce()
+            sys.stdout.writelines(texts)
+            sys.stdout.flush()
 
 
 def _chunks(sentences: Iterator[Sentence]) -> Iterator[list[Sentence]]:
@@ -104,6 +124,10 @@ def _chunks(sentences: Iterator[Sentence]) -> Iterator[list[Sentence]]:
     yield chunk
 
 
+def _as_text(kind: str, sentence: Sentence) -> str:
+    return files.format_for(sentence, {kind}).text(sentence)
+
+
 def _as_json(kind: str, sentence: Sentence, analyses: "list[Analysis]") -> str:
     def fields(found: Sentence) -> dict[str, Any]:
         if kind == "head":
@@ -114,14 +138,16 @@ def _as_json(kind: str, sentence: Sentence, analyses: "list[Analysis]") -> str:
     return json.dumps({"line": sentence.line, "words": sentence.forms, "analyses": rows}) + "\n"
 
 
-def evaluate(
-    gold: Path, predicted: Path, as_json: bool, ignore_forms: bool, **reading: Any
-) -> None:
+def evaluate(gold: str, predicted: str, as_json: bool, ignore_forms: bool, **reading: Any) -> None:
     """Score predictions against gold annotation, in percent."""
-    sides = (files.read(path, **reading) for path in (gold, predicted))
-    scores = report.evaluate(*sides, check_forms=not ignore_forms)
-    if not scores:
-        raise FileError(predicted, None, f"has no tags, heads or trees in common with {gold}")
+    with Inputs(reading, gold, predicted) as inputs:
+        truths = inputs.read(gold, Task(("tag", "tree")))
+        kinds = tuple(sorted(set().union(*map(files.annotation_of, truths))))
+        guesses = inputs.read(predicted, Task(kinds, companion=truths[0]._format))
+        scores = report.evaluate(truths, guesses, check_forms=not ignore_forms)
+        if not scores:
+            cause = f"has no tags, heads or trees in common with {name_of(gold)}"
+            raise FileError(name_of(predicted), None, cause)
     width = max(map(len, scores))
     lines = (f"{name:<{width}} {score:6.2f}" for name, score in scores.items())
     print(json.dumps(scores) if as_json else "\n".join(lines))

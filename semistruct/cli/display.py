@@ -1,5 +1,6 @@
 """Drawing in a terminal."""
 
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
@@ -12,6 +13,12 @@ from semistruct.corpus.text import printable
 
 if TYPE_CHECKING:
     from semistruct.models.training import Progress
+
+
+def say(message: object) -> None:
+    """Put a notice or a fault on standard error as one line, clear of any progress bar."""
+    text = re.sub(r"\s*\n\s*", " ", str(message).strip())
+    tqdm.write(f"semistruct: {printable(text)}", file=sys.stderr)
 
 
 def dependency_tree(sentence: Sentence) -> str:

@@ -11,12 +11,16 @@ from pathlib import Path
 
 from semistruct import __version__
 from semistruct.cli import commands
+from semistruct.cli.display import say
 from semistruct.corpus.files import FORMAT_NAMES
-from semistruct.corpus.text import printable
 
 _MODELS = (
     "tagger: crf, memm, independent, hmm; dependency: non-projective, projective, second-order, "
     "arc-standard, arc-eager; constituency: span-crf, pcfg, neural-pcfg; default: the first"
+)
+_HOSTS = (
+    "train with other processes; ADDRESS is a routable IP address of rank 0, since a host's own "
+    "name often resolves to loopback"
 )
 
 
@@ -28,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("always", category=UserWarning, module="semistruct")
-            warnings.showwarning = lambda message, *_: _complain(message)  # type: ignore[assignment, misc]
+            warnings.showwarning = lambda message, *_: say(message)  # type: ignore[assignment, misc]
             options.pop("command")(**options)
         sys.stdout.flush()
     except BrokenPipeError:
@@ -36,15 +40,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, OSError, FloatingPointError) as error:
-        _complain(error)
+        say(error)
+        return 1
+    except (MemoryError, RuntimeError) as error:
+        # XLA has no class of its own for this.
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        say(f"out of memory: {error}".removesuffix(": "))
         return 1
     except KeyboardInterrupt:
         return 130
     return 0
-
-
-def _complain(message: object) -> None:
-    print(f"semistruct: {printable(str(message))}", file=sys.stderr)
 
 
 def _whole_number(lowest: int) -> Callable[[str], int]:
@@ -56,11 +62,17 @@ def _whole_number(lowest: int) -> Callable[[str], int]:
     return parse
 
 
+def _column(text: str) -> int | str:
+    """A place from 1, or a name."""
+    return _whole_number(1)(text) if re.fullmatch(r"-?[0-9]*", text) else text
+
+
 def _hosts(text: str) -> tuple[str, int, int]:
     match = re.fullmatch(r"([0-9]+)/([0-9]+)@(.+:[0-9]+)", text)
     if not match or int(match[1]) >= int(match[2]):
         raise argparse.ArgumentTypeError(
-            f"expected a rank from 0, as in 0/2@first:1234; got {text!r}"
+            "expected a rank from 0, a count, and an address of rank 0 that the other hosts can "
+            f"reach, as in 0/2@192.0.2.1:1234; got {text!r}"
         )
     return match[3], int(match[2]), int(match[1])
 
@@ -85,24 +97,24 @@ def _parser() -> argparse.ArgumentParser:
     add = command(commands.train)
     add("task", choices=["tagger", "dependency", "constituency"])
     add("--model", metavar="NAME", help=_MODELS)
-    add("--train", type=Path, required=True, metavar="PATH", help="an annotated file or folder")
-    add("--dev", type=Path, metavar="PATH", help="held-out sentences, to choose the best epoch")
+    add("--train", required=True, metavar="PATH", help="an annotated file or folder, or -")
+    add("--dev", metavar="PATH", help="held-out sentences, to choose the best epoch")
     add("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
     add("--epochs", type=_whole_number(1), help="default: set by the size of the corpus")
     _add_reading_options(add)
     add("--seed", type=_whole_number(0), default=0, help="default: 0")
-    add("--hosts", type=_hosts, metavar="RANK/COUNT@HOST:PORT", help="train with other processes")
+    add("--hosts", type=_hosts, metavar="RANK/COUNT@ADDRESS:PORT", help=_HOSTS)
 
     add = command(commands.predict)
     add("model", type=Path, metavar="DIR", help="a folder written by `train`")
-    add("path", type=Path, metavar="PATH", help="a file or folder; only its words are used")
+    add("path", metavar="PATH", help="a file, a folder, or - for standard input")
     add("--confidence", action="store_true", help="write JSON lines, with probabilities")
     add("--k-best", type=_whole_number(1), metavar="K", help="the same, with K analyses each")
     _add_reading_options(add)
 
     add = command(commands.evaluate)
-    add("gold", type=Path, metavar="GOLD")
-    add("predicted", type=Path, metavar="PREDICTED")
+    add("gold", metavar="GOLD")
+    add("predicted", metavar="PREDICTED", help="either may be - for standard input")
     add("--json", dest="as_json", action="store_true", help="print one JSON object")
     add("--ignore-forms", action="store_true", help="compare words by their position alone")
     _add_reading_options(add)
@@ -110,9 +122,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_reading_options(add: Callable[..., argparse.Action]) -> None:
-    column = {"type": _whole_number(1), "metavar": "N"}
-    add("--format", choices=FORMAT_NAMES, help="default: told from the file's first lines")
+    column = {"type": _column, "metavar": "COLUMN"}
+    add("--format", choices=FORMAT_NAMES, help="default: told from the file and the task")
     add("--encoding", help="for a file that is not UTF-8 and has no byte-order mark")
-    add("--token-column", **column, help="in a column file, where the words are, from 1")
+    add("--token-column", **column, help="where the words are: from 1, or by name or JSON key")
     add("--tag-column", **column, help="where the tags are")
     add("--feature-columns", **column, nargs="+", default=(), help="further inputs to a tagger")
+    add("--head-column", **column, help="where the heads are")
+    add("--relation-column", **column, help="where their relations are")
+    add("--sentence-column", **column, help="where the ID is that changes with each sentence")

@@ -50,7 +50,9 @@ def test_train_predict_evaluate(tmp_path, capsys):
     assert (status, tagged.splitlines()[0]) == (0, "they/PRON saw/VERB the/DET boat/NOUN")
     assert len(tagged.splitlines()) == 3
     assert re.fullmatch(
-        r"semistruct: .*plain:2 .* has 10,001 words, over the limit .*\n", complaint
+        r"semistruct: .*plain:2 .* has 10,001 words, over the limit .*\n"
+        r"semistruct: read .*plain as plain text, a sentence a line\n",
+        complaint,
     )
     first = json.loads(run(capsys, "predict", model, bare, "--k-best", 2)[1].splitlines()[0])
     assert (first["line"], first["words"]) == (1, sentences[0].forms)
@@ -73,6 +75,7 @@ def test_train_predict_evaluate(tmp_path, capsys):
         ("predict . good", ".: not a saved model"),
         ("evaluate good bare", "bare:1: found "),
         ("evaluate bare bare", "bare: has no tags, heads or trees"),
+        ("evaluate - -", "standard input can be read only once"),
         ("demo --data good", "good: the demo needs 10 sentences"),
     ],
 )
