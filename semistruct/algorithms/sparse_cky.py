@@ -134,6 +134,31 @@ def inside(
     return sweep.fill(steps, stages, charts, weights, {"bonus": table})["symbols"]
 
 
+def by_length(grammar: SparseGrammar, weights: Weights, any_word: Value, size: int) -> Value:
+    """At `[width, symbol]`, the weight over all strings of `width + 1` words.
+
+    `any_word` has the total weight of each preterminal's lexical rules.
+    """
+    semiring, splits = weights.semiring, jnp.arange(size)
+    lefts, rights = np.concatenate(grammar.pairs).T
+
+    def with_row(table: Value, width: Array | int, below: Value) -> Value:
+        return values.put(table, width, _rows(grammar, weights, below, None)["symbols"])
+
+    def step(width: Array, table: Value) -> Value:
+        # Rows from `width` on are still zero, which rules out the splits that do not exist.
+        left, right = values.index(table, np.s_[:, lefts]), values.index(table, np.s_[:, rights])
+        pairs = semiring._dot(left, values.index(right, (width - 1 - splits) % size))
+        below = grammar.binary.times(semiring, weights.rules, values.index(pairs, np.s_[:, None]))
+        return with_row(table, width, below)
+
+    places = np.full((grammar.size, 1), len(grammar.preterminals))
+    places[grammar.preterminals, 0] = np.arange(len(grammar.preterminals))
+    words = values.index(values.pad(any_word, semiring.zero(), 0, 1), places)
+    empty = values.full_like(_turned(words), semiring.zero(), size)
+    return lax.fori_loop(1, size, step, with_row(empty, 0, words))
+
+
 def total(chart: Chart, length: Int[Array, ""]) -> Value:
     """The sum over the trees of the first `length` words whose root is symbol 0."""
     return values.index(chart.at(length - 1, 0), 0)

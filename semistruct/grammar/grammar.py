@@ -15,15 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from semistruct.corpus.text import FilePath, Line, read_lines
+from semistruct.corpus.text import FilePath, Line
 from semistruct.corpus.transforms import simplify
 from semistruct.corpus.tree import Tree
 from semistruct.distributions import checks
-from semistruct.grammar import generation, text_format
+from semistruct.grammar import cycles, generation, text_format
 from semistruct.grammar.estimation import Annotation, count_rules
+from semistruct.grammar.limits import MOST_CHART_ENTRIES, fits_in_memory
 from semistruct.grammar.normal_form import RuleSet
-from semistruct.grammar.parse import MOST_CHART_ENTRIES, Parse, fits_in_memory
+from semistruct.grammar.parse import Parse
 from semistruct.grammar.rules import MOST_RULES, Rule, Terminal, check_rule
+from semistruct.learning.sums import sum_by_group
 from semistruct.semirings import numerics
 
 
@@ -45,6 +47,7 @@ class Grammar:
 
     _rules: RuleSet
     _log_weights: Any
+    _was_given_weights = True
 
     def __init__(
         self,
@@ -68,6 +71,7 @@ class Grammar:
         if all(rule.parent != start for rule in merged):
             raise ValueError(f"the start symbol {start} has no rule")
         self._rules = RuleSet(tuple(merged), start, Annotation())
+        self._was_given_weights = weights is not None
         with np.errstate(divide="ignore"):
             self._log_weights = np.log(list(merged.values()))
 
@@ -81,7 +85,7 @@ class Grammar:
     @classmethod
     def from_file(cls, path: FilePath, *, encoding: str | None = None) -> Grammar:
         """The same from a file. `encoding` is for one that is not UTF-8 and has no mark."""
-        return cls._annotated(*text_format.read(path, read_lines(path, encoding)))
+        return cls._annotated(*text_format.read(path, text_format.lines_of(path, encoding)))
 
     @classmethod
     def from_trees(
@@ -160,24 +164,26 @@ class Grammar:
         """The PCFG in which each parent's weights are scaled to sum to 1. It is differentiable."""
         parents, given = self._rules.parents, self._log_weights
         if isinstance(given, np.ndarray):  # Kept in float64, so that the text has every digit.
-            np.logaddexp.at(logs := np.full(parents.max() + 1, -np.inf), parents, given)
+            np.maximum.at(peaks := np.full(parents.max() + 1, -np.inf), parents, given)
+            centred = given - np.nan_to_num(peaks, neginf=0)[parents]
+            sums = np.bincount(parents, np.exp(centred))[parents]
             return self.tree_unflatten(
-                self._rules, [given - np.nan_to_num(logs, neginf=0)[parents]]
+                self._rules, [centred - np.log(np.where(sums == 0, 1, sums))]
             )
         tops = jax.ops.segment_max(jax.lax.stop_gradient(given), parents, len(self._rules.symbols))
         scores = given - numerics.finite_or_zero(tops)[parents]
-        totals = jax.ops.segment_sum(jnp.exp(scores), parents, len(tops))
+        totals = sum_by_group(jnp.exp(scores), parents, len(tops))
         return self.with_log_weights(scores - jnp.log(jnp.where(totals == 0, 1, totals))[parents])
 
     def parse(self, words: Sequence[str]) -> Parse:
         """The distribution over the trees of a sentence, given as a list of words."""
-        return Parse(self._checked_weights(), self._rules, (self._checked(words),), False)
+        return self._parse((self._checked(words),), False)
 
     def parse_batch(self, sentences: Iterable[Sequence[str]]) -> Parse:
         """The same for several sentences, of any lengths."""
         if not (checked := tuple(map(self._checked, sentences))):
             raise ValueError("a batch needs at least one sentence")
-        return Parse(self._checked_weights(), self._rules, checked, True)
+        return self._parse(checked, True)
 
     def best_tree(self, words: Sequence[str]) -> Tree | None:
         """The tree of the highest weight, or None if there is no tree."""
@@ -188,15 +194,17 @@ class Grammar:
     ) -> tuple[Grammar, Float[Array, " steps"]]:
         """The PCFG after `steps` of EM, and the sentences' log-likelihood before each step.
 
-        It starts from `normalised()`. A parent that no tree uses keeps its weights.
+        It starts from `normalised()`. A parent that no tree uses keeps its weights. A sentence
+        with no tree raises `ValueError`.
         """
         (steps,), sentences = checks.as_shape("steps", [steps]), list(sentences)
         grammar, history, parents = self.normalised(), [], self._rules.parents
         for _ in range(steps):
             parse = grammar.parse_batch(sentences)
             likelihoods, counts = (np.asarray(x, float) for x in parse._likelihoods_and_counts())
-            for row in np.flatnonzero(likelihoods == -np.inf)[:1]:
-                raise ValueError(f"sentence {row + 1} has no tree: {' '.join(sentences[row])!r}")
+            if rows := np.flatnonzero(likelihoods == -np.inf).tolist():
+                first = f"sentence {rows[0] + 1} has no tree: {' '.join(sentences[rows[0]])!r}"
+                raise ValueError(first + f"; nor have {len(rows) - 1:,} more" * (len(rows) > 1))
             history.append(likelihoods.sum())
             is_used = np.bincount(parents, counts)[parents] > 0
             with np.errstate(divide="ignore"):
@@ -207,18 +215,23 @@ class Grammar:
     def generate(self, key: PRNGKeyArray, count: int = 1, *, max_words: int = 100) -> list[Tree]:
         """Trees drawn from `normalised()`, given that they have `max_words` leaves at most."""
         rng = random.Random(np.asarray(jax.random.key_data(checks.as_key(key))).tobytes())
-        probabilities = np.exp(self.normalised().log_weights).tolist()
-        trees = generation.generate(self._rules, probabilities, rng, max_words)
+        scores = np.asarray(self.normalised().log_weights, float)
+        trees = generation.generate(self._rules, scores, rng, max_words)
         return list(islice(trees, checks.as_shape("count", [count])[0]))
 
     def to_string(self) -> str:
-        """The grammar in NLTK's format, with weights unless they are all 1."""
+        """The grammar in NLTK's format, which has no weights if they are all 1.
+
+        A PCFG keeps the weights that it was given even then, since NLTK's `PCFG` needs them.
+        """
         weights = np.exp(np.asarray(self._log_weights, float))
         if not np.isfinite(weights).all():
             raise ValueError(
                 f"the weight of {self.rules[np.isfinite(weights).argmin()]} is not finite"
             )
-        given = None if np.all(weights == 1) else weights.tolist()
+        has_choices = len(self.rules) > len(set(self._rules.parents.tolist()))
+        is_bare = np.all(weights == 1) and (has_choices or not self._was_given_weights)
+        given = None if is_bare else weights.tolist()
         return text_format.write(self.rules, given, self.start, self._rules.annotation)
 
     def to_file(self, path: FilePath) -> None:
@@ -255,20 +268,21 @@ class Grammar:
         self._rules.terminals(words)
         return tuple(words)
 
-    def _checked_weights(self) -> Float[Array, " rules"]:
+    def _parse(self, sentences: tuple[tuple[str, ...], ...], is_batch: bool) -> Parse:
         is_known = checks.is_concrete(self._log_weights)
-        return self._convergent_weights if is_known else self._log_weights
+        weights, divergent = self._examined if is_known else (self._log_weights, ())
+        return Parse(weights, self._rules, sentences, is_batch, divergent)
 
     @cached_property
-    def _convergent_weights(self) -> Float[Array, " rules"]:
+    def _examined(self) -> tuple[Float[Array, " rules"], tuple[cycles.Divergent, ...]]:
+        """The weights, checked and on the device, and the cycles that diverge under them."""
         scores = np.asarray(self._log_weights)
         if not np.all(scores < np.inf):
             raise ValueError(
                 f"the weight of {self.rules[np.argmin(scores < np.inf)]} is not finite"
             )
-        self._rules.check_cycles(scores)
         with jax.ensure_compile_time_eval():
-            return checks.as_scores("log_weights", scores)
+            return checks.as_scores("log_weights", scores), cycles.divergent(self._rules, scores)
 
 
 def _as_rule(parent: str, children: Sequence[str | Terminal]) -> Rule:

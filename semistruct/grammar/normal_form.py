@@ -11,9 +11,10 @@ from functools import cached_property
 from itertools import chain
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from semistruct.algorithms.sparse_cky import ABSENT, SparseGrammar
+from semistruct.grammar import spelling
 from semistruct.grammar.estimation import Annotation
 from semistruct.grammar.rules import Rule, Terminal
 from semistruct.grammar.unknown_words import terminal_for
@@ -94,11 +95,30 @@ class RuleSet:
             rules.append((symbol(parent), left, symbol(rest[-1]) if rest else ABSENT, number))
         preterminals = {symbol for entries in lexicon.values() for symbol, _ in entries}
         rules += [(preterminal, ABSENT, ABSENT, one) for preterminal in preterminals]
-        return np.array(rules), dict(lexicon), len(numbers)
+        return _without_idle_chains(np.array(rules)), dict(lexicon), len(numbers)
+
+    @cached_property
+    def _terminals_by_spelling(self) -> dict[str, str]:
+        return spelling.by_spelling(self.lexicon)
+
+    @cached_property
+    def _labels_by_spelling(self) -> dict[str, str]:
+        return spelling.by_spelling(self.labels)
+
+    def label(self, written: str) -> str:
+        """The label that a tree's label stands for: itself, unless printing respelt it."""
+        return written if written in self.labels else self._labels_by_spelling.get(written, written)
+
+    def terminal(self, word: str) -> str | None:
+        """The word, or else its other spelling, or else its class, if the grammar has one."""
+        if word in self.lexicon:
+            return word
+        respelt = self._terminals_by_spelling.get(spelling.in_treebank(word))
+        return respelt or terminal_for(word, self.lexicon)
 
     def terminals(self, words: Sequence[str]) -> list[str]:
-        """Each word, or its class if it is unknown. Raises `ValueError` if it has none."""
-        found = [terminal_for(word, self.lexicon) for word in words]
+        """Each word's `terminal`. Raises `ValueError` if one has none."""
+        found = list(map(self.terminal, words))
         if None in found:
             missing = dict.fromkeys(w for w, name in zip(words, found, strict=True) if name is None)
             raise ValueError(
@@ -115,20 +135,30 @@ class RuleSet:
             row[np.searchsorted(self.sparse.preterminals, symbols)] = numbers
         return table
 
-    def check_cycles(self, log_weights: Float[np.ndarray, " rules"]) -> None:
-        """Raise `ValueError` if the weights of some cycle's chains have no finite sum."""
-        weights, names = (
-            np.exp(np.append(log_weights, [0, -np.inf]).clip(None, 300)),
-            [*self.symbols],
-        )
-        for members, numbers in self.sparse.unary.cycles:
-            radii = np.abs(np.linalg.eigvals(weights[numbers])).max(1)
-            if radii.max() >= 1 - 1e-9:
-                symbols = ", ".join(names[symbol] for symbol in members[radii.argmax()][:10])
-                raise ValueError(
-                    f"the unary cycle through {symbols} diverges: going round it multiplies a "
-                    f"tree's weight by {radii.max():.3g}, which must be below 1"
-                )
+
+def _without_idle_chains(rules: Int[np.ndarray, "rules 4"]) -> Int[np.ndarray, "kept 4"]:
+    """Without the unary rules that no tree can use, since their cycles would still be summed."""
+    rows, users = rules.tolist(), defaultdict(list)
+    # From the words up: each rule's children that are not yet known to derive any words.
+    waiting = [{left, right} - {ABSENT} for _, left, right, _ in rows]
+    for number, children in enumerate(waiting):
+        for child in children:
+            users[child].append(number)
+    pending = [row[0] for row, children in zip(rows, waiting, strict=True) if not children]
+    while pending:
+        for number in users.pop(symbol := pending.pop(), []):
+            waiting[number].remove(symbol)
+            pending += [rows[number][0]] * (not waiting[number])
+    is_productive = np.array([not children for children in waiting])
+    below: dict[int, list[int]] = defaultdict(list)
+    for parent, left, right, _ in rules[is_productive].tolist():
+        below[parent] += left, right
+    # From the root down, what is left in `below` cannot be reached.
+    pending = [0]
+    while pending:
+        pending += below.pop(pending.pop(), [])
+    is_unary = (rules[:, 1] != ABSENT) & (rules[:, 2] == ABSENT)
+    return rules[~is_unary | (is_productive & ~np.isin(rules[:, 0], list(below)))]
 
 
 def _wide_symbols(rules: Int[np.ndarray, "rules 4"], size: int) -> Bool[np.ndarray, " size"]:

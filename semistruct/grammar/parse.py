@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,10 +15,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from semistruct.corpus.tree import Tree
 from semistruct.distributions import checks
-from semistruct.grammar import programs
+from semistruct.grammar import programs, trees
+from semistruct.grammar.cycles import Divergent
+from semistruct.grammar.limits import check_entries, padded_size
 from semistruct.grammar.normal_form import RuleSet
 from semistruct.grammar.programs import Words
-from semistruct.grammar.rules import derive, rules_of
+from semistruct.learning.sums import sum_by_group
 from semistruct.semirings import numerics, values
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.entropy import Divergence, Entropy
@@ -26,18 +28,8 @@ from semistruct.semirings.kbest import KBest
 from semistruct.semirings.log import Log, Max
 from semistruct.semirings.prob import Boolean, Count
 
-MOST_CHART_ENTRIES, LONGEST_DERIVATION = 500_000_000, 1_000_000
-
-
-def padded_size(words: int) -> int:
-    """The next of a few sizes, each of which is compiled once per grammar and question."""
-    step = max(8, 1 << max(words.bit_length() - 3, 0))
-    return max(-(-words // step), 1) * step
-
-
-def fits_in_memory(rules: RuleSet, words: int) -> bool:
-    """Whether a sentence of so many words is within the limit on the size of a chart."""
-    return rules.sparse.chart_entries(padded_size(words)) <= MOST_CHART_ENTRIES
+# Under `jit`, the most sentences whose gradients are added one after another.
+_BLOCK = 256
 
 
 @jax.tree_util.register_dataclass
@@ -53,6 +45,7 @@ class Parse:
     _rules: RuleSet = field(metadata={"static": True})
     _sentences: tuple[tuple[str, ...], ...] = field(metadata={"static": True})
     _is_batch: bool = field(metadata={"static": True})
+    _divergent: tuple[Divergent, ...] = field(metadata={"static": True})
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -62,7 +55,12 @@ class Parse:
     def evaluate(self, semiring: Semiring) -> Any:
         """The sum over trees in any semiring, a user's own included."""
         checks.check_semiring(semiring)
-        return self._each(programs.evaluate, semiring)
+        if isinstance(semiring, KBest):
+            entries = self._rules.sparse.chart_entries(padded_size(self._longest()))
+            check_entries(
+                semiring.k * entries, f"a chart of {semiring.k:,} scores a cell", "use top_k"
+            )
+        return self._each(programs.evaluate, semiring, cycles=self._cycles_that_spoil(semiring))
 
     def log_partition(self) -> Float[Array, "*batch"]:
         """The log of the inside probability: the total weight of the trees."""
@@ -70,7 +68,7 @@ class Parse:
 
     def max_score(self) -> Float[Array, "*batch"]:
         """The log-weight of the best tree."""
-        return self.evaluate(Max())
+        return self.evaluate(programs.Viterbi())
 
     def entropy(self) -> Float[Array, "*batch"]:
         """The entropy over trees, in nats."""
@@ -86,14 +84,16 @@ class Parse:
 
     def log_count(self) -> Float[Array, "*batch"]:
         """The log of the number of trees."""
-        return self._each(programs.log_count)
+        return self._each(programs.log_count, cycles=())
 
     def marginals(self) -> Float[Array, "*batch n n labels"]:
         """At `[i, j, label]`, the probability of one of `grammar.labels` over words `i` to `j`.
 
         Where a unary chain can repeat a label, it is the expected number of such nodes.
         """
-        size = max(map(len, self._sentences))
+        size, count = self._longest(), len(self._sentences)
+        what = f"the marginals of {count:,} sentences, padded to {size:,} words,"
+        check_entries(count * size**2 * len(self._rules.labels), what, "take fewer at a time")
         return self._each(programs.marginals, finish=lambda m: values.resize(m, 0, size, size))
 
     def expected_counts(self) -> dict[str, Float[Array, " rules"]]:
@@ -102,21 +102,22 @@ class Parse:
 
     def cross_entropy(self, q: Parse) -> Float[Array, "*batch"]:
         """`-E[log q]`, where `q` has the same words and rules under other weights."""
-        return self._each(programs.divergence, self._other_weights(q), Divergence(relative=False))
+        return self._divergence(q, Divergence(relative=False))
 
     def kl_divergence(self, q: Parse) -> Float[Array, "*batch"]:
         """KL(self || q), where `q` has the same words and rules under other weights."""
-        return self._each(programs.divergence, self._other_weights(q), Divergence(relative=True))
+        return self._divergence(q, Divergence(relative=True))
 
     def score(self, tree: Tree | Sequence[Tree | None] | None) -> Float[Array, "*batch"]:
         """The log-weight of a tree, or of one for each sentence: `-inf` unless it is a parse."""
-        trees: Any = tree if self._is_batch else [tree]
-        if isinstance(trees, Tree) or len(trees) != len(self._sentences):
+        given: Any = tree if self._is_batch else [tree]
+        if isinstance(given, Tree) or len(given) != len(self._sentences):
             raise ValueError(f"expected a list of {len(self._sentences)} trees, one a sentence")
-        used = [self._rule_numbers(*pair) for pair in zip(trees, self._sentences, strict=True)]
+        pairs = zip(given, self._sentences, strict=True)
+        used = [trees.rule_numbers(self._rules, *pair) for pair in pairs]
         rows = np.repeat(np.arange(len(used)), list(map(len, used)))
         scores = jnp.append(self._log_weights, -jnp.inf)[np.concatenate(used)]
-        return Log().lower(jax.ops.segment_sum(scores, rows, len(used)).reshape(self.batch_shape))
+        return Log().lower(sum_by_group(scores, rows, len(used)).reshape(self.batch_shape))
 
     def log_prob(self, tree: Tree | Sequence[Tree | None] | None) -> Float[Array, "*batch"]:
         """The log-probability of a tree given its sentence."""
@@ -125,12 +126,14 @@ class Parse:
 
     def argmax(self) -> Any:
         """The best tree, or None if there is none."""
-        return self._unbatched([trees[0] for trees, _ in self._trees(programs.best, lambda _: 1)])
+        return self._unbatched([self._best(sentence, 1)[0][0] for sentence in self._sentences])
 
     def top_k(self, k: int) -> tuple[list[Any], Float[Array, "k *batch"]]:
         """The `k` best trees and their log-weights, best first, padded with None and `-inf`."""
-        trees, scores = zip(*self._trees(programs.best, lambda _: KBest(k).k), strict=True)
-        by_rank = [self._unbatched(list(row)) for row in zip(*trees, strict=True)]
+        k, count = KBest(k).k, len(self._sentences)
+        check_entries(k * count, f"{k:,} trees for each of {count:,} sentences", "ask for fewer")
+        found, scores = zip(*(self._best(words, k) for words in self._sentences), strict=True)
+        by_rank = [self._unbatched(list(row)) for row in zip(*found, strict=True)]
         return by_rank, jnp.asarray(np.stack(scores, 1).reshape(k, *self.batch_shape))
 
     def sample(self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()) -> Any:
@@ -138,10 +141,9 @@ class Parse:
         shape = checks.as_shape("sample_shape", sample_shape)
         keys = jax.random.split(checks.as_key(key), (len(self._sentences), int(np.prod(shape))))
         drawn = np.empty(keys.shape, object)
-        for row, (trees, _) in zip(
-            drawn, self._trees(programs.samples, keys.__getitem__), strict=True
-        ):
-            row[:] = trees
+        for row, sentence in enumerate(self._sentences):
+            weights = self._weights_for(self._encoded(sentence))
+            drawn[row] = trees.samples(self._rules, weights, sentence, keys[row])
         return drawn.T.reshape(shape + self.batch_shape).tolist()
 
     def __repr__(self) -> str:
@@ -154,18 +156,53 @@ class Parse:
         return results if self._is_batch else results[0]
 
     def _encoded(self, sentence: Sequence[str]) -> Words:
-        lexicon = self._rules.encode(self._rules.terminals(sentence), padded_size(len(sentence)))
-        return Words(lexicon, np.int32(len(sentence)))  # type: ignore[arg-type]
+        return Words.of(self._rules, sentence)
 
-    def _each(self, program: Callable, *arguments: Any, finish: Callable = lambda x: x) -> Any:
-        """A program on each sentence in turn, so that memory does not grow with the batch."""
+    def _longest(self) -> int:
+        return max(map(len, self._sentences))
 
+    def _cycles_that_spoil(self, semiring: Semiring) -> tuple[Divergent, ...]:
+        """Any semiring that is not known to count or to maximise is taken to sum."""
+        if type(semiring) in (Boolean, Count):
+            return ()
+        if type(semiring) in (Max, KBest, programs.Viterbi):
+            return tuple(cycle for cycle in self._divergent if cycle.is_unbounded)
+        return self._divergent
+
+    def _weights_for(
+        self, words: Words, cycles: tuple[Divergent, ...] | None = None
+    ) -> Float[Array, " rules"]:
+        """The weights without those divergent cycles, by default all, which no tree may pass.
+
+        If a tree does, this raises `ValueError`. Under `jit` the answer is NaN.
+        """
+        if not (cycles := self._divergent if cycles is None else cycles):
+            return self._log_weights
+        marks = np.zeros(len(self._rules.rules), np.int32)
+        for mark, cycle in enumerate(cycles, 1):
+            marks[list(cycle.rules)] = mark
+        passed = programs.highest_mark(self._rules, self._log_weights, words, marks)
+        if checks.is_concrete(passed) and passed:
+            raise cycles[int(passed) - 1].error()
+        return jnp.where(marks > 0, jnp.where(passed > 0, jnp.nan, -jnp.inf), self._log_weights)
+
+    def _each(
+        self,
+        program: Callable,
+        *arguments: Any,
+        cycles: tuple[Divergent, ...] | None = None,
+        finish: Callable = lambda x: x,
+    ) -> Any:
         def run(words: Words) -> Any:
-            return finish(program(self._rules, self._log_weights, words, *arguments))
+            return finish(program(self._rules, self._weights_for(words, cycles), words, *arguments))
 
+        return self._map(run, arguments)
+
+    def _map(self, run: Callable[[Words], Any], inputs: Any) -> Any:
+        """`run` on each sentence in turn, so that memory does not grow with the batch."""
         if not self._is_batch:
             return run(self._encoded(self._sentences[0]))
-        if all(map(checks.is_concrete, jax.tree.leaves((self._log_weights, arguments)))):
+        if all(map(checks.is_concrete, jax.tree.leaves((self._log_weights, inputs)))):
             results = [jax.device_get(run(self._encoded(s))) for s in self._sentences]
             return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *results)
         # A trace gets one loop for each padded size, and not one call for each sentence.
@@ -175,68 +212,39 @@ class Parse:
         encoded = (
             [self._encoded(self._sentences[row]) for row in rows] for rows in groups.values()
         )
-        stacked = (jax.tree.map(lambda *leaves: np.stack(leaves), *group) for group in encoded)
-        by_group = values.concatenate([lax.map(jax.checkpoint(run), group) for group in stacked])
+        by_group = values.concatenate([_map_in_blocks(run, group) for group in encoded])
         return values.index(by_group, np.argsort(np.concatenate([*groups.values()])))
+
+    def _divergence(self, q: Parse, semiring: Divergence) -> Float[Array, "*batch"]:
+        if not isinstance(q, Parse) or (q._rules, q._sentences) != (self._rules, self._sentences):
+            raise ValueError("q must be a parse of the same words under the same rules")
+
+        def run(words: Words) -> Array:
+            ours, theirs = self._weights_for(words), q._weights_for(words)
+            return programs.divergence(self._rules, ours, words, theirs, semiring)
+
+        return self._map(run, q)
 
     def _likelihoods_and_counts(self) -> tuple[Float[Array, " batch"], Float[Array, " rules"]]:
         if not checks.is_concrete(self._log_weights):
             totals, pull = jax.vjp(Parse.log_partition, self)
             return totals.ravel(), pull(jnp.ones_like(totals))[0]._log_weights
         likelihoods, counts = [], np.zeros(len(self._log_weights))
-        for sentence in self._sentences:
-            total, own = programs.rule_counts(
-                self._rules, self._log_weights, self._encoded(sentence)
-            )
+        for words in map(self._encoded, self._sentences):
+            total, own = programs.rule_counts(self._rules, self._weights_for(words), words)
             likelihoods.append(np.asarray(total))
-            counts += own
+            counts += np.asarray(own)  # Adding a JAX array would turn the total into float32.
         return jnp.asarray(np.stack(likelihoods)), jnp.asarray(counts, self._log_weights.dtype)
 
-    def _trees(
-        self, program: Callable, request: Callable[[int], Any]
-    ) -> Iterator[tuple[list[Tree | None], np.ndarray]]:
-        """For each sentence, the trees that `program` finds for its request, and their scores."""
-        rules, weights = self._rules, lax.stop_gradient(self._log_weights)
-        for row, sentence in enumerate(self._sentences):
-            words = self._encoded(sentence)
-            room = 8 * len(words.lexicon)
-            while True:
-                found = program(rules, weights, words, request(row), room)
-                if not checks.is_concrete(found.fitted):
-                    raise TypeError(
-                        "trees are Python objects, so ask for them outside jit and vmap"
-                    )
-                if np.all(found.fitted):
-                    break
-                if (room := 16 * room) > 16 * LONGEST_DERIVATION:
-                    raise ValueError(
-                        f"a unary cycle made a tree of over {LONGEST_DERIVATION:,} nodes"
-                    )
-            trees = [self._tree(numbers, sentence) for numbers in np.asarray(found.rules)]
-            yield trees, np.asarray(found.scores)
+    def _best(self, sentence: Sequence[str], k: int) -> tuple[list[Tree | None], np.ndarray]:
+        weights = self._weights_for(self._encoded(sentence), self._cycles_that_spoil(Max()))
+        return trees.best(self._rules, weights, sentence, k)
 
-    def _tree(self, numbers: np.ndarray, sentence: Sequence[str]) -> Tree | None:
-        if numbers[0] < 0:
-            return None
-        rules = (self._rules.rules[number] for number in numbers[numbers >= 0])
-        return self._rules.annotation.remove(derive(rules, sentence))
 
-    def _rule_numbers(self, tree: Tree | None, sentence: tuple[str, ...]) -> list[int]:
-        """One past the last number stands for a rule that the grammar lacks."""
-        rules, missing = self._rules, len(self._rules.rules)
-        if not isinstance(tree, Tree | None):
-            raise ValueError(
-                f"expected a Tree, as from Tree.from_string; got {type(tree).__name__}"
-            )
-        if tree is None or tree.label != rules.start or tuple(tree.leaves()) != sentence:
-            return [missing]
-        terminals = iter(rules.terminals(sentence))
-        tree = tree.fold(
-            lambda node, children: Tree(node.label, children), lambda _: next(terminals)
-        )
-        return [rules.numbers.get(rule, missing) for rule in rules_of(rules.annotation.add(tree))]
-
-    def _other_weights(self, q: Parse) -> Float[Array, " rules"]:
-        if not isinstance(q, Parse) or (q._rules, q._sentences) != (self._rules, self._sentences):
-            raise ValueError("q must be a parse of the same words under the same rules")
-        return q._log_weights
+def _map_in_blocks(run: Callable[[Words], Any], sentences: list[Words]) -> Any:
+    """One loop within another, since a gradient that one long loop adds up drifts in float32."""
+    blocks = -(-len(sentences) // _BLOCK)
+    rows = np.resize(np.arange(len(sentences)), (blocks, -(-len(sentences) // blocks)))
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves)[rows], *sentences)
+    results = lax.map(lambda block: lax.map(jax.checkpoint(run), block), stacked)
+    return values.index(values.merge_axes(results), np.s_[: len(sentences)])

@@ -1,7 +1,8 @@
 """The compiled questions about one sentence under a symbolic grammar."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,15 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from semistruct.algorithms import sparse_cky
 from semistruct.algorithms.chart import Chart
-from semistruct.algorithms.choosers import Best, Chooser, Ranked, Sampler
+from semistruct.algorithms.choosers import Sampler
 from semistruct.algorithms.sparse_cky import Weights
+from semistruct.grammar.cycles import HARMLESS_GAIN
+from semistruct.grammar.limits import padded_size
 from semistruct.grammar.normal_form import RuleSet
+from semistruct.semirings import numerics
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.entropy import Divergence
-from semistruct.semirings.log import Log
+from semistruct.semirings.log import Log, Max
 
 # A log-count that stands for infinity, but still loses to `-inf`.
 _ENDLESS = 1e25
@@ -30,12 +34,17 @@ class Words(NamedTuple):
     lexicon: Int[Array, "n P"]
     length: Int[Array, ""]
 
+    @classmethod
+    def of(cls, rules: RuleSet, sentence: Sequence[str]) -> Self:
+        """From its words."""
+        lexicon = rules.encode(rules.terminals(sentence), padded_size(len(sentence)))
+        return cls(lexicon, np.int32(len(sentence)))  # type: ignore[arg-type]
+
 
 class Derivations(NamedTuple):
-    """Leftmost derivations padded with -1, their scores, and whether each had room."""
+    """Leftmost derivations padded with -1, and whether each had room."""
 
     rules: Int[Array, "count room"]
-    scores: Float[Array, " count"]
     fitted: Bool[Array, " count"]
 
 
@@ -101,7 +110,10 @@ def marginals(rules: RuleSet, log_weights: LogWeights, words: Words) -> Float[Ar
         first, last = jnp.ogrid[:size, :size]
         inside, (entry, visited) = chart.at(last - first, first), unary.pairs.T
         ratios = Log().divide(weights.closure[:-1] + inside[..., visited], inside[..., entry])
-        visits = counts[..., entry] * jnp.exp(ratios)
+        # No symbol is visited more often than from itself. Huge scores can round past that bound.
+        own = np.flatnonzero(entry == visited)
+        most = weights.closure[own[np.argsort(entry[own])][visited]]
+        visits = counts[..., entry] * jnp.exp(numerics.clamp(ratios, None, most))
         counts = counts.at[..., : unary.size].set(0).at[..., visited].add(visits)
     names = map(rules.annotation.label, rules.symbols)
     labels = np.array([rules.labels.get(name or "", len(rules.labels)) for name in names])
@@ -109,30 +121,48 @@ def marginals(rules: RuleSet, log_weights: LogWeights, words: Words) -> Float[Ar
     return by_label.at[..., labels].add(counts[..., : len(labels)], mode="drop")
 
 
-def _decode(
-    rules: RuleSet, log_weights: Array, words: Words, chooser: Chooser, tokens: Any, room: int
-) -> Derivations:
-    semiring = chooser.semiring
-    weights, chart = _inside(rules, semiring, semiring.lift(log_weights), words)
-    walk = partial(sparse_cky.backtrace, chooser, rules.sparse, weights, words.lexicon, chart)
+class Viterbi(Max):
+    """`Max`, in which a cycle of weight 1 gains nothing however its score was rounded."""
 
-    def one(token: Any) -> Derivations:
-        numbers, fitted = walk(words.length, room, token)
-        return Derivations(
-            numbers, chooser.score(sparse_cky.total(chart, words.length), token), fitted
-        )
-
-    return (
-        lax.map(one, tokens) if tokens is not None else jax.tree.map(lambda x: x[None], one(None))
-    )
+    def _star(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.where(value <= 2 * HARMLESS_GAIN, jnp.zeros_like(value), jnp.nan)
 
 
-@partial(jax.jit, static_argnums=(0, 3, 4))
-def best(rules: RuleSet, log_weights: LogWeights, words: Words, k: int, room: int) -> Derivations:
-    """The `k` best derivations."""
-    if k == 1:
-        return _decode(rules, log_weights, words, Best(), None, room)
-    return _decode(rules, log_weights, words, Ranked(k), jnp.arange(k, dtype=jnp.int32), room)
+@partial(jax.jit, static_argnums=0)
+def best_scores(
+    rules: RuleSet, log_weights: LogWeights, words: Words
+) -> tuple[Float[Array, "spans symbols"], Int[Array, "n n"]]:
+    """Each symbol's best score over each span, and the row that has each `[width, start]`."""
+    chart = _inside(rules, Viterbi(), log_weights, words)[1]
+    return chart.cells, chart.offsets(*jnp.ogrid[: chart.size, : chart.size])
+
+
+class _HighestMark(Max):
+    """The highest of the marks, from 0 up, on the rules of any tree."""
+
+    def times(self, left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.where(jnp.minimum(left, right) < 0, -jnp.inf, jnp.maximum(left, right))
+
+    def _star(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.maximum(value, 0)
+
+
+@partial(jax.jit, static_argnums=0)
+def highest_mark(
+    rules: RuleSet, log_weights: LogWeights, words: Words, marks: Int[Array, " rules"]
+) -> Int[Array, ""]:
+    """The highest mark on a rule that some tree uses, or 0."""
+    lifted = lax.stop_gradient(jnp.where(log_weights == -jnp.inf, log_weights, marks))
+    return jnp.maximum(_value(rules, _HighestMark(), lifted, words), 0).astype(jnp.int32)
+
+
+@partial(jax.jit, static_argnums=(0, 3))
+def by_length(
+    rules: RuleSet, log_weights: LogWeights, any_word: Float[Array, " P"], size: int
+) -> Float[Array, "size symbols"]:
+    """The log of each symbol's total weight over the strings of each length from 1."""
+    weights = Weights.of(Log(), rules.sparse, log_weights)
+    return sparse_cky.by_length(rules.sparse, weights, any_word, size)
 
 
 @partial(jax.jit, static_argnums=(0, 4))
@@ -140,4 +170,6 @@ def samples(
     rules: RuleSet, log_weights: LogWeights, words: Words, keys: PRNGKeyArray, room: int
 ) -> Derivations:
     """A derivation drawn with each key."""
-    return _decode(rules, log_weights, words, Sampler(), keys, room)
+    weights, chart = _inside(rules, Log(), log_weights, words)
+    walk = partial(sparse_cky.backtrace, Sampler(), rules.sparse, weights, words.lexicon, chart)
+    return Derivations(*lax.map(partial(walk, words.length, room), keys))

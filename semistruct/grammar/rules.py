@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from semistruct.corpus.tree import Tree
 
-MOST_RULES, MOST_CHILDREN = 1_000_000, 10_000
+MOST_RULES, MOST_CHILDREN, LONGEST_DERIVATION = 1_000_000, 10_000, 1_000_000
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,14 +3,16 @@
 What that format cannot spell, such as the tag `,`, is written as `_x2C_`, so NLTK reads it too.
 """
 
+import codecs
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from semistruct.corpus.text import FileError, FilePath, Line
+from semistruct.corpus.text import FileError, FilePath, Line, read_lines
 from semistruct.grammar.estimation import Annotation
 from semistruct.grammar.rules import MOST_RULES, Rule, Terminal, check_rule
 
@@ -23,6 +25,7 @@ _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _ESCAPED = re.compile(r"_x((?:10|[0-9A-F])?[0-9A-F]{2,4})_")
 _UNDERSCORE = r"_(?=x[0-9A-F]{2})"
 _UNSPELLABLE_SYMBOL = re.compile(rf"{_UNDERSCORE}|^[\^<>-]|(?<=-)>|[^\w/^<>-]", re.ASCII)
+_UNDECODED = re.compile("[\udc80-\udcff]")
 # To NLTK this is a comment.
 _ANNOTATION = re.compile(r"#% annotation parents=([01]) horizontal=([0-9]+|all)")
 
@@ -40,6 +43,22 @@ class _Token(NamedTuple):
     kind: str
     text: str
     line: int
+
+
+def lines_of(path: FilePath, encoding: str | None) -> Iterable[Line]:
+    """A file's lines. If all but its comments is UTF-8, they may be in any code page."""
+    is_utf8 = encoding is None or re.match("utf[-_]?8", encoding.lower())
+    if is_utf8 and Path(path).is_file():
+        data = Path(path).read_bytes().removeprefix(codecs.BOM_UTF8)
+        texts = [line.decode(errors="surrogateescape") for line in data.splitlines()]
+        bare = [_without_comment(text) if _UNDECODED.search(text) else text for text in texts]
+        if bare != texts and b"\0" not in data and not any(map(_UNDECODED.search, bare)):
+            return [Line(*numbered) for numbered in enumerate(bare, 1)]
+    return read_lines(path, encoding)
+
+
+def _without_comment(text: str) -> str:
+    return "".join(token[0] for token in _TOKEN.finditer(text) if token.lastgroup != "comment")
 
 
 def read(path: FilePath, lines: Iterable[Line]) -> Contents:

@@ -87,6 +87,20 @@ def test_em_never_lowers_the_likelihood():
         truth.inside_outside([["fish"], ["with"]])
 
 
+@pytest.mark.parametrize("is_traced", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+def test_counts_over_many_sentences_do_not_drift(is_traced):
+    grammar = ss.Grammar.from_string("S -> A [0.3] | 'a' [0.7]\nA -> 'a' [1]")
+    count = jax.jit(ss.Parse.expected_counts) if is_traced else ss.Parse.expected_counts
+    counts = count(grammar.parse_batch([["a"]] * 5001))["rules"]
+    assert_allclose(counts, 5001 * np.array([0.3, 0.7, 0.3]), rtol=5e-6)
+
+
+def test_a_large_lexicon_is_normalised_without_drift():
+    grammar = ss.Grammar([("S", [ss.Terminal(str(number))]) for number in range(50_000)])
+    weights = grammar.with_log_weights(np.log([1] + [0.7] * 49_999)).normalised().log_weights
+    assert_allclose(np.exp(np.asarray(weights, float)).sum(), 1, rtol=5e-6)
+
+
 def test_optax_reaches_the_relative_frequencies():
     grammar, optimiser = ss.Grammar.from_string("S -> 'a' S | 'a' | 'b'"), optax.adam(0.1)
     sentences = [["a", "a", "b"], ["a", "a"]]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import nltk
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -134,11 +134,59 @@ def test_the_best_trees_and_samples_go_round_cycles():
     assert 85 < np.mean(depths) < 115
 
 
-def test_a_cycle_that_diverges_is_named():
-    grammar = ss.Grammar.from_string("S -> A | 'a'\nA -> S")
-    with pytest.raises(ValueError, match="unary cycle through S, A diverges"):
-        grammar.parse(["a"])
-    assert np.isnan(jax.jit(lambda g: g.parse(["a"]).log_partition())(grammar))
+def test_asking_for_more_trees_than_there_are_gives_them_all():
+    grammar, words = ss.Grammar.from_string(AWKWARD), ["a", "b", "c", "a"]
+    trees, counts = enumerated(grammar, words)
+    found, scores = grammar.parse(words).top_k(1000)
+    assert 100 < len(trees) < 1000
+    assert Counter(found) == Counter(trees + [None] * (1000 - len(trees)))
+    close(scores[: len(trees)], np.sort(counts @ grammar.log_weights)[::-1])
+
+
+STAND_INS = [np.log(1e-300), -1e4, -1e9, -1e30, float(np.finfo("f").min)]
+
+
+@pytest.mark.parametrize("text", [AWKWARD, CYCLIC], ids=["awkward", "cyclic"])
+@given(st.sampled_from(STAND_INS), st.integers(0, 10**6))
+def test_a_tiny_weight_acts_as_zero_where_some_tree_avoids_it(text, stand_in, seed):
+    rng, grammar = np.random.default_rng(seed), ss.Grammar.from_string(text)
+    words, is_out = rng.choice(["a", "b"], 3).tolist(), rng.random(len(grammar.rules)) < 0.25
+    tiny, zero = (
+        grammar.with_log_weights(np.where(is_out, weight, grammar.log_weights)).parse(words)
+        for weight in (stand_in, -np.inf)
+    )
+    assume(zero.log_partition() > -np.inf)
+    for method in "log_partition", "entropy", "marginals":
+        close(getattr(tiny, method)(), getattr(zero, method)())
+    close(tiny.expected_counts()["rules"], zero.expected_counts()["rules"])
+    assert tiny.argmax() == zero.argmax()
+
+
+@pytest.mark.parametrize("stand_in", STAND_INS)
+def test_weights_that_are_all_tiny_are_still_normalised(stand_in):
+    grammar = ss.Grammar.from_string("S -> 'a' | 'b'")
+    for weights in np.full(2, stand_in), jnp.full(2, stand_in):
+        close(
+            np.exp(ss.Grammar.tree_unflatten(grammar._rules, [weights]).normalised().log_weights),
+            0.5,
+        )
+
+
+def test_a_parse_with_brackets_in_it_reads_back():
+    rules = [("S", [ss.Terminal("("), "f(x)", ss.Terminal(")")]), ("f(x)", [ss.Terminal("a (b)")])]
+    grammar = ss.Grammar(rules)
+    parse = grammar.parse(["(", "a (b)", ")"])
+    again = ss.Tree.from_string(str(parse.argmax()))
+    assert parse.log_prob(again) == grammar.parse(again.leaves()).log_prob(again) == 0
+    assert parse.log_prob(ss.Tree.from_string(str(again).replace("-LRB-", "-RRB-", 1))) == -np.inf
+
+
+def test_a_treebanks_grammar_takes_brackets_as_they_are_typed():
+    tree = ss.Tree.from_string("(S (-LRB- -LRB-) (N x) (-RRB- -RCB-))")
+    grammar = ss.Grammar.from_trees([tree, tree, ss.Tree.from_string("(S (N rare))")], rare=1)
+    parse = grammar.parse(["(", "x", "}"])
+    assert parse.argmax().leaves() == ["(", "x", "}"]
+    assert parse.log_prob(tree) == parse.log_prob(parse.argmax()) == 0
 
 
 @pytest.mark.parametrize("words", [["with", "fish"], [], ["fish", "tanks"]])
@@ -198,6 +246,8 @@ def test_a_long_rule_and_a_long_chain():
         (lambda g: g.parse("fish swim"), "expected a list of words"),
         (lambda g: g.parse([["fish"]]), "use parse_batch"),
         (lambda g: g.parse(["fish"] * 9000), "9,000 words are too many"),
+        (lambda g: g.parse(["fish"] * 600).evaluate(ss.KBest(500)), "500 scores a cell"),
+        (lambda g: g.parse_batch([["fish"] * 500] + [["fish"]] * 999).marginals(), "padded to 500"),
         (lambda g: g.parse_batch([]), "at least one sentence"),
         (lambda g: g.with_log_weights([0.0]), r"log_weights must have shape \[18\]"),
         (lambda g: g.parse(["fish"]).score("(S fish)"), "expected a Tree"),

@@ -65,6 +65,32 @@ def test_what_people_write_beyond_nltk(tmp_path):
         assert_allclose(np.exp(grammar.log_weights), [2, 0.5, 0])
 
 
+@pytest.mark.parametrize("mark", [b"", b"\xef\xbb\xbf"])
+@pytest.mark.parametrize("word", ["a", "#é"])
+@pytest.mark.parametrize("comment", ["José".encode("latin-1"), "Правила".encode("cp1251")])
+def test_a_comment_may_be_in_any_code_page(tmp_path, mark, word, comment):
+    rule = f"S -> '{word}' \\ # ".encode()
+    (tmp_path / "g").write_bytes(mark + b"# " + comment + b"\r\n" + rule + comment + b"\nS")
+    assert ss.Grammar.from_file(tmp_path / "g").rules == (("S", (ss.Terminal(word), "S")),)
+
+
+def test_a_word_in_an_unknown_code_page_is_still_refused(tmp_path):
+    (tmp_path / "g").write_bytes("S -> A\nA -> 'правило' # слово".encode("cp1251"))
+    with pytest.raises(ValueError, match="g:2: byte 0xef is not UTF-8"):
+        ss.Grammar.from_file(tmp_path / "g")
+
+
+def test_a_pcfg_whose_weights_are_all_1_stays_a_pcfg_for_nltk():
+    bare = ss.Grammar.from_string("S -> A 'b'\nA -> 'a'")
+    assert len(nltk.CFG.fromstring(str(bare)).productions()) == 2
+    for grammar in (
+        ss.Grammar.from_string("S -> A 'b' [1.0]\nA -> 'a' [1]"),
+        ss.Grammar.from_trees([ss.Tree.from_string("(S (A a) b)")]),
+        bare.normalised(),
+    ):
+        assert [rule.prob() for rule in nltk.PCFG.fromstring(str(grammar)).productions()] == [1, 1]
+
+
 def test_a_grammar_saved_with_annotation_and_word_classes_keeps_its_meaning():
     """This text stands for files that users have saved. It must never be edited."""
     grammar = ss.Grammar.from_string(
