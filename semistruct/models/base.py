@@ -6,6 +6,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
@@ -75,16 +76,19 @@ class Model(ABC):
     def predict(self, sentences: Iterable[Sentence | Sequence[str]]) -> list[Sentence]:
         """Each sentence, or list of words, with its best analysis.
 
-        One that is too long comes back without, and is named in a warning.
+        One that is too long, or that a grammar has no parse of, comes back without, and a warning
+        says so.
         """
         return self._where_possible(sentences, self._predict, self._unanalysed)
 
     def analyse(
         self, sentences: Iterable[Sentence | Sequence[str]], k: int = 1
     ) -> list[list[Analysis]]:
-        """Up to `k` analyses of each sentence, best first, with their confidences."""
-        k = KBest(k).k
-        return self._where_possible(sentences, lambda some: self._analyse(some, k), lambda _: [])
+        """Up to `k` analyses of each sentence, best first, with their confidences.
+
+        Raises `ValueError` if so many would take more memory than the limit allows.
+        """
+        return self._where_possible(sentences, partial(self._analyse, k=KBest(k).k), lambda _: [])
 
     def evaluate(self, gold: Iterable[Sentence]) -> dict[str, float]:
         """Its main measure on these sentences: "upos", "f1", "las", "uas" or "perplexity"."""
@@ -107,8 +111,8 @@ class Model(ABC):
         """Train, unless counting was enough."""
 
     @abstractmethod
-    def _predict(self, sentences: list[Sentence]) -> list[Sentence]:
-        """`predict`, for sentences within the limit."""
+    def _predict(self, sentences: list[Sentence]) -> list[Sentence | None]:
+        """`predict`, for sentences within the limit. None stands for no analysis."""
 
     @abstractmethod
     def _analyse(self, sentences: list[Sentence], k: int) -> list[list[Analysis]]:
@@ -131,5 +135,11 @@ class Model(ABC):
                 excess = f"has {len(sentence):,} words, over the limit of {self._longest:,}"
                 message = f"{name_of(sentence)} {excess}, and is left unanalysed"
                 warnings.warn(message, SentenceWarning, stacklevel=3)
-        results = iter(process([s for s in sentences if 0 < len(s) <= self._longest]))
-        return [next(results) if 0 < len(s) <= self._longest else otherwise(s) for s in sentences]
+        usable = [sentence for sentence in sentences if 0 < len(sentence) <= self._longest]
+        results = process(usable)
+        if failed := [s for s, result in zip(usable, results, strict=True) if not result]:
+            count, first = f"{len(failed):,} of {len(sentences):,} sentences", name_of(failed[0])
+            message = f"{count} have no parse, and are left unanalysed; the first is {first}"
+            warnings.warn(message, SentenceWarning, stacklevel=3)
+        found = iter(results)
+        return [(0 < len(s) <= self._longest and next(found)) or otherwise(s) for s in sentences]

@@ -1,11 +1,16 @@
 """Batches of sentences in a few fixed shapes, since each new shape is compiled."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import count
 from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
+
+_MOST_CELLS_A_WORD, _FREE_CELLS = 5, 20_000
+# Up to this many analyses a sentence fit in the batches that one does.
+FEW_ANALYSES = 8
 
 
 class Example(NamedTuple):
@@ -48,17 +53,30 @@ class Buckets:
 
     @classmethod
     def for_training(cls, examples: Sequence[Example], words: int, shapes: int) -> "Buckets":
-        """At most `shapes` shapes, chosen for these examples, of about `words` cells each."""
-        limits = best_limits([len(example.features) for example in examples], shapes)
+        """Shapes of about `words` cells each, chosen for these examples.
+
+        There are at most `shapes`, unless a few long examples would then pad all the others.
+        """
+        lengths = [len(example.features) for example in examples]
+        for most in count(shapes):
+            limits = best_limits(lengths, most)
+            cells = np.take(limits, np.searchsorted(limits, lengths)).sum()
+            if cells <= max(_MOST_CELLS_A_WORD * sum(lengths), _FREE_CELLS):
+                break
         members = cls(examples, dict.fromkeys(limits, 1))._members
         return cls(examples, {n: min(max(words // n, 1), len(members[n])) for n in limits})
 
     @classmethod
-    def for_prediction(cls, examples: Sequence[Example]) -> "Buckets":
-        """Shapes that are the same for any examples, so that a stream compiles each just once."""
+    def for_prediction(cls, examples: Sequence[Example], analyses: int = 1) -> "Buckets":
+        """Shapes that are the same for any examples, so that a stream compiles each just once.
+
+        For many `analyses` of each, batches have fewer rows, and short examples less padding.
+        """
         longest = max((len(example.features) for example in examples), default=1)
-        limits = (2**power for power in range(4, max((longest - 1).bit_length(), 4) + 1))
-        return cls(examples, {n: max(min(1024 // n, 2**15 // n**2), 1) for n in limits})
+        lowest, share = 4 if analyses <= FEW_ANALYSES else 2, -(-analyses // FEW_ANALYSES)
+        limits = (2**power for power in range(lowest, max((longest - 1).bit_length(), lowest) + 1))
+        rows = {n: min(64, 1024 // n, 2**15 // n**2) // share for n in limits}
+        return cls(examples, {n: max(size, 1) for n, size in rows.items()})
 
     def __len__(self) -> int:
         return sum(

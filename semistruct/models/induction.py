@@ -1,9 +1,9 @@
 """Grammar induction: a neural PCFG that learns from sentences without trees."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
@@ -68,16 +68,14 @@ class InducedParser(SpanParser):
         return super()._phrases(np.where(np.eye(len(structure), dtype=bool), -1, structure))
 
     def _annotated(self, sentence: Sentence, structure: np.ndarray, tags: Any) -> Sentence:
-        if len(sentence) == 1:
-            return self._unanalysed(sentence)
         preterminals = np.diagonal(structure) - len(self._settings["labels"])
         return super()._annotated(sentence, structure, preterminals)
 
     def _score(self, gold: Sequence[Sentence]) -> tuple[str, float]:
         shortest, longest = self._recipe.lengths
         usable = [sentence for sentence in gold if shortest <= len(sentence) <= longest]
-        total = sum(self._run("log_likelihood", usable))
-        return "perplexity", float(jnp.exp(-total / max(sum(map(len, usable)), 1)))
+        total = math.fsum(self._run("log_likelihood", usable, lambda _, own: float(own)))
+        return "perplexity", float(np.exp(-total / max(sum(map(len, usable)), 1)))
 
     def _dev_score(self, dev: Sequence[Sentence]) -> float:
         return -self._score(dev)[1]

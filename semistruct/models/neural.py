@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from semistruct import __version__
@@ -20,7 +22,7 @@ from semistruct.corpus.text import FileError
 from semistruct.distributions.base import Distribution
 from semistruct.models import training
 from semistruct.models.base import Analysis, Fitting, Model, Settings, name_of, warn
-from semistruct.models.buckets import Batch, Buckets, Example
+from semistruct.models.buckets import FEW_ANALYSES, Batch, Buckets, Example
 from semistruct.models.checkpoints import Checkpoint
 from semistruct.models.encoder import Encoder, EncoderConfig
 from semistruct.models.features import Vocabulary
@@ -28,6 +30,8 @@ from semistruct.models.features import Vocabulary
 # A shape is worth compiling for this many words of training text.
 _WORDS_A_SHAPE = 8000
 _MOST_DEV_SENTENCES = 1100
+# Of the arrays that finding the k best analyses of one batch needs.
+MOST_BYTES = 4 * 2**30
 
 
 @dataclass(frozen=True)
@@ -67,12 +71,24 @@ class Network(training.Trainable):
         dist, tags = self(batch)
         structures = dist.top_k(k)[0] if k > 1 else dist.argmax()[None]
         confidences = jax.vmap(partial(self.confidences, dist.marginals()))(structures)
-        results = structures, jnp.exp(dist.log_prob(structures)), confidences
+        results = structures, jnp.exp(_log_probs(dist, structures)), confidences
         return *(result.swapaxes(0, 1) for result in results), tags  # type: ignore[return-value]
+
+    def log_count(self, batch: Batch) -> Float[Array, " batch"]:
+        """The log of each sentence's number of structures."""
+        return self(batch).dist.log_count()
 
     def confidences(self, marginals: Array, structures: Array) -> Array:
         """The marginal of what each slot holds."""
         return jnp.take_along_axis(marginals, structures[..., None], -1)[..., 0]
+
+
+def _log_probs(dist: Distribution, structures: Int[Array, "k ..."]) -> Float[Array, "k batch"]:
+    """A few at a time, since scoring a structure may take an array as large as the marginals."""
+    if (k := len(structures)) <= FEW_ANALYSES:
+        return dist.log_prob(structures)
+    blocks = structures[np.resize(np.arange(k), (-(-k // FEW_ANALYSES), FEW_ANALYSES))]
+    return lax.collapse(lax.map(dist.log_prob, blocks), 0, 2)[:k]
 
 
 class TagHead(nnx.Module):
@@ -168,9 +184,11 @@ class NeuralModel(Model):
             checkpoint=None if fitting.folder is None else Checkpoint(fitting.folder, run),
         )
 
-    def _predict(self, sentences: list[Sentence]) -> list[Sentence]:
-        found = zip(sentences, self._run("best", sentences), strict=True)
-        return [self._annotated(sentence, *result) for sentence, result in found]
+    def _predict(self, sentences: list[Sentence]) -> list[Sentence | None]:
+        def annotated(sentence: Sentence, result: Any) -> Sentence | None:
+            return self._annotated(sentence, *result) if np.any(result[0] >= 0) else None
+
+        return self._run("best", sentences, annotated)
 
     def _analyse(self, sentences: list[Sentence], k: int) -> list[list[Analysis]]:
         def analyses(sentence: Sentence, result: Any) -> list[Analysis]:
@@ -184,18 +202,51 @@ class NeuralModel(Model):
                     )
             return list(distinct.values())
 
-        return list(map(analyses, sentences, self._run("ranked", sentences, k)))
+        return self._run("ranked", sentences, analyses, k)
 
-    def _run(self, method: str, sentences: Sequence[Sentence], *options: Any) -> list[Any]:
-        """Each sentence's row of what one of the network's methods gives."""
-        graph, weights = nnx.split(self._network)
-        results: list[Any] = [None] * len(sentences)
-        buckets = Buckets.for_prediction([Example(self._features(s)) for s in sentences])
+    def _run(
+        self,
+        method: str,
+        sentences: Sequence[Sentence],
+        read: Callable[[Sentence, Any], Any],
+        k: int | None = None,
+    ) -> list[Any]:
+        """What `read` makes of each sentence's row from a method of the network, which may take k.
+
+        Rows are read batch by batch, so that only one batch's padded arrays are held.
+        """
+        network, results = nnx.split(self._network), list[Any]([None] * len(sentences))
+        buckets = Buckets.for_prediction([Example(self._features(s)) for s in sentences], k or 1)
         for positions, batch in buckets.batches():
-            leaves, structure = jax.tree.flatten(_apply(method, options, graph, weights, batch))
+            options = () if k is None else (_worth_finding(k, network, batch),)
+            if options and options[0] > 1:
+                _check_memory(method, options, network, batch, sentences[positions[0]])
+            leaves, structure = jax.tree.flatten(_apply(method, options, *network, batch))
             for position, *row in zip(positions, *jax.device_get(leaves), strict=False):
-                results[position] = jax.tree.unflatten(structure, row)
+                results[position] = read(sentences[position], jax.tree.unflatten(structure, row))
         return results
+
+
+def _worth_finding(k: int, network: tuple, batch: Batch) -> int:
+    """`k`, or a power of two below it that covers all the structures that there are."""
+    if k <= FEW_ANALYSES:
+        return k
+    log_count = max(float(_apply("log_count", (), *network, batch).max()), 0)
+    # The margin is for rounding in the count.
+    return min(k, 2 ** math.ceil(min(log_count / math.log(2) + 0.01, k.bit_length())))
+
+
+def _check_memory(
+    method: str, options: tuple, network: tuple, batch: Batch, first: Sentence
+) -> None:
+    """The compiler knows what a program will allocate, and the call after this reuses its work."""
+    usage = _apply.lower(method, options, *network, batch).compile().memory_analysis()
+    size = 0 if usage is None else usage.temp_size_in_bytes + usage.output_size_in_bytes
+    if size > MOST_BYTES:
+        raise ValueError(
+            f"{options[0]:,} analyses of {name_of(first)} would take {size / 2**30:,.1f} GiB, "
+            f"over the limit of {MOST_BYTES / 2**30:g}; ask for fewer"
+        )
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

@@ -8,8 +8,7 @@ from flax import nnx
 
 from semistruct.corpus.sentence import Sentence
 from semistruct.grammar.grammar import Grammar
-from semistruct.grammar.parse import fits_in_memory
-from semistruct.grammar.unknown_words import terminal_for
+from semistruct.grammar.limits import fits_in_memory
 from semistruct.models.base import Analysis, Settings
 from semistruct.models.tree_parser import TreeParser, as_in_treebank, gold_trees, wrapper_of
 
@@ -35,13 +34,13 @@ class TreebankParser(TreeParser):
     def _parse(self, sentence: Sentence) -> Any:
         """The distribution over trees, or None if the grammar cannot take some word."""
         words = as_in_treebank(sentence).forms
-        is_known = all(terminal_for(word, self._grammar._rules.lexicon) for word in words)
+        is_known = all(map(self._grammar._rules.terminal, words))
         return self._grammar.parse(words) if is_known else None
 
-    def _predict(self, sentences: list[Sentence]) -> list[Sentence]:
+    def _predict(self, sentences: list[Sentence]) -> list[Sentence | None]:
         trees = ((parse := self._parse(sentence)) and parse.argmax() for sentence in sentences)
         return [
-            self._with_tree(sentence, tree.children) if tree else self._unanalysed(sentence)
+            self._with_tree(sentence, tree.children) if tree else None
             for sentence, tree in zip(sentences, trees, strict=True)
         ]
 

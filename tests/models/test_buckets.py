@@ -37,3 +37,17 @@ def test_every_example_comes_once_in_few_shapes(lengths, shapes, words):
             assert targets.tolist() == [position] * lengths[position] + [-1] * (
                 len(targets) - length
             )
+
+
+def test_one_long_example_does_not_pad_the_others():
+    examples = [Example(np.zeros((n, 1))) for n in [5000, *[3, 8, 20] * 50]]
+    batches = Buckets.for_training(examples, 512, shapes=1).batches()
+    assert sum(batch.features.size for _, batch in batches) < 2 * (5000 + 31 * 50)
+
+
+@given(LENGTHS, st.integers(1, 5000))
+def test_batches_shrink_as_analyses_grow(lengths, analyses):
+    examples = [Example(np.zeros((n, 1))) for n in lengths]
+    batches = list(Buckets.for_prediction(examples, analyses).batches())
+    assert sum(len(positions) for positions, _ in batches) == len(lengths)
+    assert all(len(batch.lengths) * analyses <= max(512, analyses) for _, batch in batches)
