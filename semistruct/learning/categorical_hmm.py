@@ -231,10 +231,9 @@ def _count(
 @jax.jit
 def _perplexity(model: CategoricalHMM, groups: list[Observed]) -> Float[Array, ""]:
     total = sum(model._posterior(group).log_partition().sum() for group in groups)
-    events = sum(jnp.sum(group.is_real() & (group.symbols != UNKNOWN)) for group in groups)
-    if model.end is not None:
-        events += sum(jnp.sum(group.lengths > 0) for group in groups)
-    return jnp.exp(-total / jnp.maximum(events, 1))
+    symbols = sum(jnp.sum(group.is_real() & (group.symbols != UNKNOWN)) for group in groups)
+    ends = 0 if model.end is None else sum(jnp.sum(group.lengths > 0) for group in groups)
+    return jnp.exp(-total / jnp.maximum(symbols + ends, 1))
 
 
 @partial(jax.jit, static_argnums=3)
