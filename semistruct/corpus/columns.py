@@ -94,7 +94,7 @@ class Columns(Format):
                     asides.append(line if any(cells) else Line(line.number, ""))
                 continue
             previous = ids
-            if len(cells) >= self.width:
+            if self.ids and len(cells) >= self.width:
                 ids = [cells[c] or above for c, above in zip(self.ids, ids, strict=True)]
             if words and (ids != previous or self._starts_sentence(cells, has_ended)):
                 yield self._sentence(path, words, kept)

@@ -41,7 +41,9 @@ def spreadsheet_row(cells: list[str], delimiter: str) -> str:
 
 def is_aside(text: str, cells: list[str], width: int | None) -> bool:
     """Whether a row is a document marker or a comment. A word may start with # too."""
-    if cells[0] == "-DOCSTART-" or _DOCUMENT_MARK.match(text) or DECLARATION.fullmatch(text):
+    if not cells[0].startswith("#"):
+        return cells[0] == "-DOCSTART-" or ("=" in cells[0] and bool(DECLARATION.fullmatch(text)))
+    if _DOCUMENT_MARK.match(text):
         return True
     if "\t" in text:
         is_odd = cells[0] == "#" and width is not None and 1 < len(cells) != width

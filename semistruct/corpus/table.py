@@ -215,17 +215,18 @@ def _is_ragged(blocks: list[list[_Row]]) -> bool:
 
 
 def _has_header(table: Table) -> bool:
-    if table.width == 1 or len(rows := table.rows) < 2:
+    rows, is_spaced = table.rows, table.delimiter == " "
+    # Alone, `word tag` is a sentence.
+    if table.width == 1 or len(rows) < 1 + is_spaced:
         return False
     first, roles = rows[0], list(map(role_of, rows[0]))
-    if not any(roles) or (table.delimiter == " " and not table.is_regular):
+    if not any(roles) or (is_spaced and not table.is_regular):
         return False
     others = [row for row in rows if row != first]
     # A first row such as `text LABEL` is data if that tag occurs again. `POS` is a tag and a name.
     tags = [c for c in named(first, *TAG_ROLES) if first[c] not in tag_shapes.PARTS_OF_SPEECH]
     if any(row[c] == first[c] for row in others for c in tags):
         return False
-    is_spaced = table.delimiter == " "
     usual = sum(role is not None for role in roles)
     if "token" in roles and usual > 1 and not any(map(_is_known_data, first)):
         return not is_spaced or 2 * usual > table.width

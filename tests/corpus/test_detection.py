@@ -197,6 +197,7 @@ def test_eight_columns_become_ten_as_conllu(read):
         ("one two⇥three / four five⇥six", {}, "--format columns or --format plain"),
         ("word,tag / Ada,B-PER", {"tag_column": "ner"}, "'ner': the names are word, tag"),
         ("Ada B-PER / wrote O", {"tag_column": "ner"}, "'ner': there is no header"),
+        ("sentence_id,word,tag", {}, "a:1: no sentence found"),
         ("word,head / a,2 / b,3", {}, "a:3: HEAD is 3, but the sentence ends at word 2"),
     ],
 )
