@@ -1,75 +1,133 @@
-"""The best spanning tree (Chu and Liu, 1965; Edmonds, 1967), and the k best (Lawler, 1972)."""
+"""The best spanning tree under node 0 (Chu and Liu, 1965; Edmonds, 1967)."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from semistruct.semirings import numerics
 
-_first_best = jax.vmap(numerics.first_best, 1)
+
+def headroom(size: int) -> float:
+    """A factor that rounds nothing, and keeps sums over `size` nodes finite at the lowest float."""
+    return 2.0 ** -(size.bit_length() + 3)
+
+
+class Solution(NamedTuple):
+    """The best tree, and the dual variables that prove it so, as scores that are never positive.
+
+    A tree is below the best by its `slacks`, and by a toll for each extra entry into a cycle.
+    """
+
+    # If there is no tree, some word's head is -1.
+    heads: Int[Array, " nodes"]
+    slacks: Float[Array, "nodes nodes"]
+    # The sum of the tolls of the cycles that the arc enters.
+    tolls: Float[Array, "nodes nodes"]
 
 
 class _Contraction(NamedTuple):
-    """Groups of nodes, each named by its lowest member, and what every round so far has seen."""
+    """Groups of nodes, each named by its lowest member."""
 
     rounds: Int[Array, ""]
     merged: Bool[Array, ""]
     groups: Int[Array, " nodes"]
-    # Whether any arc enters the node's group.
-    is_reached: Bool[Array, " nodes"]
+    # At `[entry, node]` within a group, the node's head if the group is entered at `entry`.
+    subtrees: Int[Array, "nodes nodes"]
+    # Each node's head if its group is entered by its best arc, and -1 if it has none.
+    heads: Int[Array, " nodes"]
     # Each arc's score, less those of the arcs that it would displace.
     gains: Float[Array, "nodes nodes"]
-    past_groups: Int[Array, "nodes nodes"]
-    # By round, the head of the member that each group's best arc enters, and -1 for the others.
-    past_heads: Int[Array, "nodes nodes"]
+    tolls: Float[Array, "nodes nodes"]
+    # The same for a single root's arcs, in two terms: the best into the group, and the distance
+    # below that. The first can become huge, and would then round the second away.
+    root_gains: Float[Array, " nodes"]
+    root_slacks: Float[Array, " nodes"]
 
 
 def best_heads(arcs: Float[Array, "nodes nodes"], single_root: bool) -> Int[Array, " nodes"]:
-    """Each node's head in the best tree under node 0. It is -1 where no tree reaches."""
+    """Each node's head in the best tree. If there is no tree, some word's is -1."""
+    return solve(lax.stop_gradient(arcs) * headroom(len(arcs)), single_root).heads
+
+
+def solve(arcs: Float[Array, "nodes nodes"], single_root: bool, cap: float = jnp.inf) -> Solution:
+    """Merge cycles of best arcs until there are none. The scores must have `headroom`.
+
+    A single root's arcs take no part: one of them enters the group that is left without an arc.
+    No cycle's toll is reported as more than `cap`.
+    """
     size = len(arcs)
     nodes = jnp.arange(size, dtype=jnp.int32)
 
     def contract(state: _Contraction) -> _Contraction:
         """Every group picks its best incoming arc, and each cycle of picks becomes one group."""
         together = state.groups[:, None] == state.groups
-        gains = jnp.where(together, -jnp.inf, state.gains)
+
+        def best_in_group(scores: Array) -> tuple[Array, Array]:
+            return _best(jnp.where(together, scores[:, None], -jnp.inf))
+
+        offers, heads = _best(jnp.where(together, -jnp.inf, state.gains))
+        offers, entries = best_in_group(offers)
+        groups = _merge_cycles(state.groups, _at(state.groups, _at(heads, entries)))
+        heads = jnp.where(entries == nodes, heads, _at(state.subtrees, entries, nodes))
+        paid = numerics.finite_or_zero(offers)
+        # The first round's groups are single words, which no tree enters twice.
+        tolls = jnp.where(state.rounds > 0, jnp.maximum(paid, -cap), 0)
         if single_root:
-            # With the root as a last resort, the tree has as few root arcs as any can.
-            has_other = jnp.any(together & jnp.any(gains[1:] > -jnp.inf, 0)[:, None], 0)
-            gains = jnp.where((nodes[:, None] == 0) & has_other, -jnp.inf, gains)
-        heads = _first_best(gains)
-        offers = jnp.where(together, numerics.maximum(gains, 0)[:, None], -jnp.inf)
-        entries, best_offers = _first_best(offers), numerics.maximum(offers, 0)
-        groups = _merge_cycles(state.groups, state.groups[heads[entries]])
-        return _Contraction(
-            state.rounds + 1,
-            numerics.anywhere(groups != state.groups),
-            groups,
-            best_offers > -jnp.inf,
-            numerics.shifted(state.gains, best_offers, 0),
-            state.past_groups.at[state.rounds].set(state.groups),
-            state.past_heads.at[state.rounds].set(jnp.where(entries == nodes, heads, -1)),
+            leaders = best_in_group(state.root_gains)[0]
+            behind = state.root_gains - numerics.finite_or_zero(leaders)
+            state = state._replace(
+                root_gains=leaders - paid, root_slacks=state.root_slacks + behind
+            )
+        return state._replace(
+            rounds=state.rounds + 1,
+            merged=numerics.anywhere(groups != state.groups),
+            groups=groups,
+            subtrees=jnp.where(together, state.subtrees, heads),
+            heads=jnp.where(offers > -jnp.inf, heads, -1),
+            gains=jnp.where(together, state.gains, state.gains - paid),
+            tolls=jnp.where(together, state.tolls, state.tolls + tolls),
         )
 
-    blank = jnp.zeros((size, size), jnp.int32)
+    apart = single_root & (nodes == 0)[:, None]
     start = _Contraction(
-        jnp.int32(0), jnp.array(True), nodes, nodes < 0, lax.stop_gradient(arcs), blank, blank
+        rounds=jnp.int32(0),
+        merged=jnp.array(True),
+        groups=nodes,
+        subtrees=jnp.zeros((size, size), jnp.int32),
+        heads=nodes,
+        gains=jnp.where(apart, -jnp.inf, arcs),
+        tolls=jnp.zeros_like(arcs),
+        root_gains=arcs[0],
+        root_slacks=jnp.zeros_like(arcs[0]),
     )
     end = lax.while_loop(lambda state: state.merged & (state.rounds < size), contract, start)
+    if not single_root:
+        return Solution(end.heads, end.gains, end.tolls)
 
-    def expand(undone: Array, heads: Array) -> Array:
-        """A group keeps its arc unless one from a later round enters it."""
-        groups, offered = (
-            past[end.rounds - 1 - undone] for past in (end.past_groups, end.past_heads)
-        )
-        entered = jnp.any((groups[:, None] == groups) & (heads[:, None] >= 0), 0)
-        return jnp.where(entered, heads, offered)
+    slacks = jnp.where(end.heads < 0, end.root_slacks, -jnp.inf)
+    top = slacks.argmax()
+    is_rooted = (end.groups == _at(end.groups, top)) & (_at(slacks, top) > -jnp.inf)
+    # Every tree has one arc from the root, so their tolls can be measured from the best one's.
+    # A cycle around both words then drops out exactly.
+    root_tolls = _at(end.tolls, top, nodes) - _at(end.tolls, nodes, top)
+    return Solution(
+        jnp.where(is_rooted, _at(end.subtrees, top, nodes), end.heads),
+        jnp.where(apart, end.root_slacks, end.gains),
+        jnp.where(apart, root_tolls, end.tolls),
+    )
 
-    heads = lax.fori_loop(jnp.int32(0), end.rounds, expand, jnp.full(size, -1, jnp.int32))
-    return jnp.where(end.is_reached, heads, -1)
+
+def _best(scores: Float[Array, "options m"]) -> tuple[Float[Array, " m"], Int[Array, " m"]]:
+    """Each column's maximum and its first row. Two plain reductions vectorise, unlike `argmax`."""
+    top = numerics.maximum(scores, 0, False)
+    rows = lax.broadcasted_iota(jnp.int32, scores.shape, 0)
+    return top, jnp.where(scores == top, rows, len(scores) - 1).min(0)
+
+
+def _at(array: Array, *positions: Int[Array, "..."]) -> Array:
+    return array.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _merge_cycles(groups: Int[Array, " nodes"], parents: Int[Array, " nodes"]) -> Array:
@@ -77,87 +135,17 @@ def _merge_cycles(groups: Int[Array, " nodes"], parents: Int[Array, " nodes"]) -
 
     def jump(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         ancestors, lowest = state
-        return ancestors[ancestors], jnp.minimum(lowest, lowest[ancestors])
+        return _at(ancestors, ancestors), jnp.minimum(lowest, _at(lowest, ancestors))
 
     ancestors, lowest = lax.fori_loop(0, len(groups).bit_length(), jump, (parents, groups))
-    return jnp.where(jnp.any(ancestors[:, None] == groups, 0), lowest, groups)
+    is_on_cycle = jnp.zeros(len(groups), bool).at[ancestors].set(True)
+    return jnp.where(_at(is_on_cycle, groups), lowest, groups)
 
 
 def tree_score(
-    arcs: Float[Array, "nodes nodes"],
-    heads: Int[Array, " nodes"],
-    is_word: Bool[Array, " nodes"],
-    single_root: bool,
+    arcs: Float[Array, "nodes nodes"], heads: Int[Array, " nodes"], is_word: Bool[Array, " nodes"]
 ) -> Float[Array, ""]:
     """The score of what `best_heads` returned, which is `-inf` if that is not a tree."""
     is_tree = jnp.all((heads >= 0) | ~is_word)
-    if single_root:
-        is_tree &= jnp.sum(is_word & (heads == 0)) <= 1
     score = jnp.where(is_tree, arcs[heads, jnp.arange(len(heads))].sum(where=is_word), -jnp.inf)
     return jnp.where(jnp.isnan(arcs).any(), jnp.nan, score)
-
-
-class Ranking(NamedTuple):
-    """Trees, best first: each node's head, which of that arc's options it takes, and the score."""
-
-    heads: Int[Array, "k nodes"]
-    ranks: Int[Array, "k nodes"]
-    scores: Float[Array, " k"]
-
-
-def best_trees(
-    options: Float[Array, "nodes nodes k"], is_word: Bool[Array, " nodes"], single_root: bool
-) -> Ranking:
-    """The k best trees, where each arc has up to k parallel `options`, best first.
-
-    A set of trees is the first option that it allows on each arc. Without its best tree, it splits
-    into one set per word: the trees that agree with the best before that word, and differ at it.
-    """
-    size, _, k = options.shape
-    nodes = jnp.arange(size, dtype=jnp.int32)
-    padded = jnp.pad(lax.stop_gradient(options), [(0, 0), (0, 0), (0, 1)], constant_values=-jnp.inf)
-
-    def scores_at(first: Int[Array, "nodes nodes"]) -> Array:
-        return jnp.take_along_axis(padded, first[..., None], 2, mode="clip")[..., 0]
-
-    def solve(arcs: Array) -> tuple[Array, Array]:
-        heads = best_heads(arcs, single_root)
-        return heads, tree_score(arcs, heads, is_word, single_root)
-
-    def narrow(current: Array, following: Array, none: float, heads: Array, word: Array) -> Array:
-        used = nodes[:, None] == heads
-        kept = jnp.where((nodes < word) & ~used, none, current)
-        return jnp.where((nodes == word) & used, following, kept)
-
-    def next_best(state: tuple, rank: Array) -> tuple[tuple, Ranking]:
-        (first, heads, split_at, score), firsts, trees, pool_heads, pool_scores = state
-        current, following = scores_at(first), scores_at(first + 1)
-        subsets = jax.vmap(lambda word: solve(narrow(current, following, -jnp.inf, heads, word)))
-        subset_heads, subset_scores = subsets(nodes)
-        is_new = is_word & (nodes >= split_at) & (score > -jnp.inf)
-        firsts, trees = firsts.at[rank].set(first), trees.at[rank].set(heads)
-        pool_heads = pool_heads.at[rank].set(subset_heads)
-        pool_scores = pool_scores.at[rank].set(jnp.where(is_new, subset_scores, -jnp.inf))
-
-        parent, word = jnp.divmod(numerics.first_best(pool_scores.ravel()), size)
-        first = narrow(firsts[parent], firsts[parent] + 1, k, trees[parent], word)
-        heads, score = pool_heads[parent, word], pool_scores[parent, word]
-        pool_scores = pool_scores.at[parent, word].set(-jnp.inf)
-        state = (first, heads, word, score), firsts, trees, pool_heads, pool_scores
-        return state, Ranking(heads, first[heads, nodes], score)
-
-    heads, score = solve(padded[..., 0])
-    blank = jnp.zeros((k, size, size), jnp.int32)
-    pool_scores = jnp.full((k, size), -jnp.inf, options.dtype)
-    start = (blank[0], heads, jnp.int32(0), score), blank, blank[:, 0], blank, pool_scores
-    later = lax.scan(next_best, start, jnp.arange(k - 1))[1]
-    found = jax.tree.map(
-        lambda best, rest: jnp.concatenate([best[None], rest]),
-        Ranking(heads, 0 * nodes, score),
-        later,
-    )
-    # The scores again, now with derivatives. Rounding can swap two that nearly tie.
-    scores = options[found.heads, nodes, found.ranks].sum(1, where=is_word)
-    scores = jnp.where(jnp.isfinite(found.scores), scores, found.scores)
-    order = jnp.argsort(-lax.stop_gradient(scores), stable=True)
-    return Ranking(found.heads[order], found.ranks[order], scores[order])

@@ -13,13 +13,13 @@ def usable_arcs(
     """The `allowed[head, dependent]` arcs that some tree has: none, if there is no tree."""
     itself = jnp.eye(len(allowed), dtype=bool)
     if single_root:
-        allowed = allowed.at[0].set(allowed[0] & reaches_all(allowed, is_word))
+        allowed = allowed.at[0].set(allowed[0] & _reaches_all(allowed, is_word))
     # An arc is in a tree just when its head can be reached without passing its dependent.
     avoiding = _spread(allowed, jnp.broadcast_to(itself[0], itself.shape), itself)
     return allowed & avoiding.T & jnp.all(avoiding[0] | ~is_word)
 
 
-def reaches_all(
+def _reaches_all(
     arcs: Bool[Array, "nodes nodes"], is_word: Bool[Array, " nodes"]
 ) -> Bool[Array, " nodes"]:
     """The nodes from which a path leads to every word."""

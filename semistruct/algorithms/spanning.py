@@ -1,21 +1,29 @@
 """Questions about the spanning trees under node 0, each sent to the algorithm that answers it.
 
-`usable[head, dependent]` marks the arcs that are in some tree, and the other arcs must be zero.
+Each takes the log-scores of one example, which must be `-inf` outside `graph.usable`. A tree is
+each word's head, without a slot for the root. It is -1 in the padding, and if there is no tree.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from semistruct.algorithms import edmonds, reachability, star_mesh, star_mesh_gradient
-from semistruct.algorithms.choosers import Best, Chooser, Ranked, Token
+from semistruct.algorithms import (
+    edmonds,
+    lawler,
+    star_mesh,
+    star_mesh_averages,
+    star_mesh_gradient,
+)
+from semistruct.algorithms.reweighting import reweighted
 from semistruct.algorithms.star_mesh import Layout
 from semistruct.semirings import numerics, values
 from semistruct.semirings.base import IntractableError, Semiring
+from semistruct.semirings.entropy import Divergence, Entropy
+from semistruct.semirings.expectation import Expectation
 from semistruct.semirings.kbest import KBest
 from semistruct.semirings.log import Log, Max
 from semistruct.semirings.values import Value
@@ -24,6 +32,7 @@ from semistruct.semirings.values import Value
 class Graph(NamedTuple):
     """What is known about the trees apart from their weights."""
 
+    # At `[head, dependent]`, whether some tree has that arc.
     usable: Bool[Array, "nodes nodes"]
     length: Int[Array, ""]
     single_root: bool
@@ -36,83 +45,99 @@ class Graph(NamedTuple):
 
     @property
     def layout(self) -> Layout:
-        """An order of elimination. A word that can be a single root's dependent reaches all."""
-        last = jnp.maximum(jnp.argmax(self.usable[0]), 1) if self.single_root else 1
-        return Layout(self.length, jnp.int32(last), jnp.array(self.single_root))
+        """What an elimination needs to know."""
+        return Layout(self.length, self.single_root)
 
 
-def total(semiring: Semiring, arcs: Value, graph: Graph) -> Value:
-    """The sum over all trees."""
+def total(
+    semiring: Semiring, weights: Value, arcs: Float[Array, "nodes nodes labels"], graph: Graph
+) -> Value:
+    """The sum over all trees. `weights` are the `arcs`, lifted and summed over their labels."""
     if type(semiring) is Log:
-        return star_mesh_gradient.log_partition(arcs, graph.layout)
+        return star_mesh_gradient.log_partition(weights, graph.layout)
     if type(semiring) is Max:
-        return decoder(Best(), arcs, graph)[0]
+        return best(weights, graph)[1]
     if type(semiring) is KBest:
-        return decoder(Ranked(semiring.k), arcs, graph)[0]
+        return k_best(arcs, graph, semiring.k)[2]
+    if type(semiring) is Entropy or type(semiring) is Expectation:
+        return star_mesh_averages.average(semiring, weights, graph.layout)
+    if type(semiring) is Divergence:
+        return star_mesh_averages.divergence(semiring, weights, graph.layout)
     if type(semiring).divide is Semiring.divide:
         raise IntractableError(
             f"spanning trees cannot be summed in {type(semiring).__name__}, which has no `divide`: "
             "with sums and products alone, that takes exponential time"
         )
-    return star_mesh.total(semiring, arcs, graph.layout)
+    # Any other semiring may read scores in its own way, so it gets them unchanged.
+    order = reweighted(numerics.peak(arcs, 2), graph.length, graph.single_root).order
+    return star_mesh.total(semiring, star_mesh.permuted(weights, order), graph.layout)
 
 
-def decoder(
-    chooser: Chooser, arcs: Value, graph: Graph
-) -> tuple[Value, Callable[[Token], tuple[Int[Array, " n"], Token]]]:
-    """The total, and a function from a token to each word's head and the token for that arc."""
-    if isinstance(chooser, Best):
-        heads = edmonds.best_heads(arcs, graph.single_root)
-        best = edmonds.tree_score(arcs, heads, graph.is_word, graph.single_root)
-        return best, lambda _: (heads[1:], None)
-    if isinstance(chooser, Ranked):
-        ranking = edmonds.best_trees(arcs, graph.is_word, graph.single_root)
-        return ranking.scores, lambda rank: (ranking.heads[rank, 1:], ranking.ranks[rank, 1:])
-    log_partition = star_mesh.total(Log(), arcs, graph.layout)
-    return log_partition, lambda key: _sample(chooser, lax.stop_gradient(arcs), graph, key)
+def best(
+    arcs: Float[Array, "nodes nodes"], graph: Graph
+) -> tuple[Int[Array, " n"], Float[Array, ""]]:
+    """The best tree and its score. A score that overflows is `-inf`, but still has its tree."""
+    heads = edmonds.best_heads(arcs, graph.single_root)
+    score = edmonds.tree_score(arcs, heads, graph.is_word)
+    return jnp.where(_has_head(arcs, graph), heads[1:], -1), score
 
 
-def _sample(
-    chooser: Chooser, arcs: Float[Array, "nodes nodes"], graph: Graph, key: Token
-) -> tuple[Int[Array, " n"], Token]:
-    """Draw one word's head at a time, given the heads so far.
+def k_best(
+    arcs: Float[Array, "nodes nodes labels"], graph: Graph, k: int
+) -> tuple[Int[Array, "k n"], Int[Array, "k n"], Float[Array, " k"]]:
+    """The heads, labels and scores of the `k` best trees, best first, then -1 and `-inf`."""
+    heads, labels, exists = lawler.best_trees(arcs, graph.is_word, graph.single_root, k)
+    scores = arcs[heads, jnp.arange(len(arcs)), labels].sum(1, where=graph.is_word)
+    scores = jnp.where(jnp.isnan(arcs).any(), jnp.nan, jnp.where(exists, scores, -jnp.inf))
+    # Rounding can swap two that nearly tie.
+    order = jnp.argsort(-lax.stop_gradient(scores), stable=True)
+    is_filled = exists[:, None] & graph.is_word
+    heads, labels = (jnp.where(is_filled, slots, -1)[order, 1:] for slots in (heads, labels))
+    return heads, labels, scores[order]
+
+
+def sample(arcs: Float[Array, "nodes nodes"], graph: Graph, key: PRNGKeyArray) -> Int[Array, " n"]:
+    """One tree, drawn a word's head at a time, given the heads so far.
 
     Until a single root has its dependent, the next word is the last head drawn: it too can reach
     all the words. From then on the root has no other arc, and any order will do.
     """
     nodes = jnp.arange(len(arcs), dtype=jnp.int32)
+    new = reweighted(lax.stop_gradient(arcs), graph.length, graph.single_root)
 
-    def draw(state: tuple[Array, Array, Layout], key: Token) -> tuple[tuple, None]:
-        arcs, heads, layout = state
-        head, _ = chooser.choose([star_mesh.heads_of_last(Log(), arcs, layout)], key)
-        is_word, is_head = nodes == layout.last, nodes[:, None] == head
-        takes_root = layout.single_root & (head == 0)
-        rivals = jnp.where(is_word, ~is_head, is_head & takes_root)
+    def draw(state: tuple, key: PRNGKeyArray) -> tuple[tuple, None]:
+        arcs, heads, word, climbing = state
+        order, layout = star_mesh.kept_for_last(new.order, word), Layout(graph.length, climbing)
+        scores = star_mesh.heads_of_last(Log(), arcs, order, layout)
+        head = jax.random.categorical(key, scores - scores.max()).astype(jnp.int32)
+        is_word, is_head = nodes == word, nodes[:, None] == head
+        rivals = jnp.where(is_word, ~is_head, is_head & climbing & (head == 0))
         heads = jnp.where(is_word & (heads < 0), head, heads)
-        climbing = layout.single_root & ~takes_root
-        pending = jnp.argmax(graph.is_word & (heads < 0)).astype(jnp.int32)
-        following = jnp.where(climbing, head, jnp.maximum(pending, 1))
-        return (
-            jnp.where(rivals, -jnp.inf, arcs),
-            heads,
-            Layout(graph.length, following, climbing),
-        ), None
+        climbing &= head != 0
+        word = jnp.where(climbing, head, star_mesh.first_word(graph.is_word & (heads < 0)))
+        return (jnp.where(rivals, -jnp.inf, arcs), heads, word, climbing), None
 
-    head_keys, arc_keys = jax.random.split(key, (2, len(arcs) - 1))
-    (_, heads, _), _ = lax.scan(draw, (arcs, jnp.full_like(nodes, -1), graph.layout), head_keys)
-    return heads[1:], arc_keys
+    start = new.arcs, jnp.full_like(nodes, -1), new.order[1], jnp.array(graph.single_root)
+    (_, heads, _, _), _ = lax.scan(draw, start, jax.random.split(key, len(arcs) - 1))
+    return jnp.where(_has_head(arcs, graph), heads[1:], -1)
 
 
 def max_marginals(arcs: Float[Array, "nodes nodes"], graph: Graph) -> Float[Array, "nodes nodes"]:
     """For each arc, the best score of a tree that has it."""
-    # The root rule has no bearing on the head of a word that cannot reach all the others.
-    bound = graph.single_root & reachability.reaches_all(graph.usable, graph.is_word)
+    nodes, scale = jnp.arange(len(arcs), dtype=jnp.int32), edmonds.headroom(len(arcs))
+    heads = edmonds.best_heads(arcs, graph.single_root)
+    # While the root's dependent in the best tree remains, no pivot is worse than that tree needs.
+    order = star_mesh.kept_for_last(nodes, star_mesh.first_word(heads == 0))
 
     def column(word: Array) -> Array:
-        layout = Layout(graph.length, word, bound[word])
-        scores = star_mesh.heads_of_last(Max(), arcs, layout)
+        last = star_mesh.kept_for_last(order, word)
+        scores = star_mesh.heads_of_last(Max(), arcs * scale, last, graph.layout)
         return numerics.shifted(scores, numerics.maximum(scores, 0), 0)
 
-    regrets = lax.map(column, jnp.arange(1, len(arcs), dtype=jnp.int32))
-    regrets = values.pad(regrets, -jnp.inf, 1, 0).T
-    return jnp.where(graph.usable, total(Max(), arcs, graph) + regrets, -jnp.inf)
+    regrets = values.pad(lax.map(column, nodes[1:]), -jnp.inf, 1, 0).T
+    scores = edmonds.tree_score(arcs * scale, heads, graph.is_word) + regrets
+    return jnp.where(graph.usable, scores / scale, -jnp.inf)
+
+
+def _has_head(arcs: Float[Array, "nodes nodes"], graph: Graph) -> Bool[Array, " n"]:
+    return graph.is_word[1:] & graph.usable.any() & ~jnp.isnan(arcs).any()

@@ -6,7 +6,8 @@ and the total is the product of the pivots. This is the determinant of the matri
 computed as the directed star-mesh transform (Fomin, Grigoriev and Koshevoy, 2016).
 
 For trees in which the root has one dependent, the root's arc is left out of every pivot but the
-last. The node that is kept for last must then be able to reach all the words.
+last. The node that is kept for last must then be able to reach all the words, and by arcs that
+are not negligible: see `reweighting.py`.
 """
 
 from typing import NamedTuple
@@ -26,16 +27,14 @@ from semistruct.semirings.values import Value
 
 
 class Layout(NamedTuple):
-    """The number of words, the word to eliminate last, and whether the root has one dependent."""
+    """The number of words, and whether the root has one dependent."""
 
     length: Int[Array, ""]
-    last: Int[Array, ""]
-    single_root: Bool[Array, ""]
+    single_root: bool | Bool[Array, ""]
 
-    def order(self, size: int) -> Int[Array, " size"]:
-        """The nodes with `last` and node 1 swapped. It is its own inverse."""
-        nodes = jnp.arange(size)
-        return jnp.where(nodes == 1, self.last, jnp.where(nodes == self.last, 1, nodes))
+    def in_pivot(self, node: Int[Array, ""], heads: Int[Array, " heads"]) -> Bool[Array, " heads"]:
+        """Which of the arcs from `heads` into `node` count toward its pivot."""
+        return (heads > 0) | (node == 1) | jnp.logical_not(self.single_root)
 
 
 class Elimination(NamedTuple):
@@ -68,7 +67,7 @@ def _step(spans: Spans, done: dict[str, _Rows], inputs: tuple[Semiring, Layout])
     direct = values.index(spans.rows["arcs"], np.s_[:, : len(others)])
     arcs = values.select(others[None] < node, semiring._plus(direct, routes), semiring.zero())
 
-    counted = (others > 0) | (node == 1) | ~layout.single_root
+    counted = layout.in_pivot(node, others)
     pivot = semiring.sum(values.select(counted, values.index(arcs, 0), semiring.zero()), 0)
     pivot = values.select((node > 0) & (node <= layout.length), pivot, semiring.one())
     shares = semiring.divide(arcs, values.index(pivot, np.s_[None, None]))
@@ -77,9 +76,8 @@ def _step(spans: Spans, done: dict[str, _Rows], inputs: tuple[Semiring, Layout])
 
 
 def eliminate(semiring: Semiring, arcs: Value, layout: Layout, most_stages: int = 2) -> Elimination:
-    """Remove every node of `arcs[head, dependent]`, numbered as `layout.order` has them."""
+    """Remove every node of `arcs[head, dependent]`, from the highest down."""
     size = values.length(arcs)
-    arcs = swapped(arcs, layout)
     both = values.move_axis(values.stack([values.move_axis(arcs, 1, 0), arcs]), 0, 1)
     both = values.resize(values.index(both, np.s_[::-1]), semiring.zero(), size, 2, size + LANES)
     tables = {"node": jnp.arange(size, dtype=jnp.int32)[::-1], "arcs": both}
@@ -97,26 +95,44 @@ def eliminate(semiring: Semiring, arcs: Value, layout: Layout, most_stages: int 
     return Elimination(values.index(pivots.cells, 0), values.move_axis(by_turn, 0, 1))
 
 
-def swapped(arcs: Value, layout: Layout) -> Value:
-    """`arcs` with the nodes in `layout.order`."""
-    for _ in "heads", "dependents":
-        first, last = values.index(arcs, 1), values.take(arcs, layout.last)
-        nodes = jnp.arange(values.length(arcs))
-        arcs = values.select(nodes != 1, values.select(nodes != layout.last, arcs, first), last)
-        arcs = values.move_axis(arcs, 1, 0)
-    return arcs
+def first_word(among: Bool[Array, " nodes"]) -> Int[Array, ""]:
+    """The first of the marked words, or else node 1."""
+    return jnp.maximum(among.argmax(), 1).astype(jnp.int32)
 
 
-def total(semiring: Semiring, arcs: Value, layout: Layout, most_stages: int = 2) -> Value:
+def kept_for_last(order: Int[Array, " nodes"], word: Int[Array, ""]) -> Int[Array, " nodes"]:
+    """`order` with `word` moved up to just after the root."""
+    places = jnp.arange(len(order))
+    is_passed = (places > 1) & (places <= jnp.where(order == word, places, 0).sum())
+    return jnp.where(places == 1, word, jnp.where(is_passed, jnp.roll(order, 1), order))
+
+
+def permuted(arcs: Value, order: Int[Array, " nodes"]) -> Value:
+    """`arcs` with `order[i]` as node `i`."""
+    return jax.tree.map(
+        lambda leaf: leaf.at[order[:, None], order].get(
+            mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+        ),
+        arcs,
+    )
+
+
+def total(semiring: Semiring, arcs: Value, layout: Layout) -> Value:
     """The sum over all trees."""
-    return semiring._product(eliminate(semiring, arcs, layout, most_stages).pivots)
+    return semiring._product(eliminate(semiring, arcs, layout).pivots)
 
 
-def heads_of_last(semiring: Semiring, arcs: Value, layout: Layout) -> Value:
-    """By head, the sum over the trees that give the last word that head, up to a common factor."""
+def heads_of_last(
+    semiring: Semiring, arcs: Value, order: Int[Array, " nodes"], layout: Layout
+) -> Value:
+    """By head, the sum over the trees that give `order[1]` that head, up to a common factor.
+
+    Under a single root, it is enough that `order[1]` or `order[2]` can reach all the words.
+    """
     size = values.length(arcs)
     nodes = jnp.arange(size)
-    shares = values.index(eliminate(semiring, arcs, layout).arcs, np.s_[0, ::-1, :size])
+    elimination = eliminate(semiring, permuted(arcs, order), layout)
+    shares = values.index(elimination.arcs, np.s_[0, ::-1, :size])
 
     # How readily a walk up the arcs reaches the root before it meets the last word.
     def step(escapes: Value, inputs: tuple[Array, Value]) -> tuple[Value, None]:
@@ -124,7 +140,14 @@ def heads_of_last(semiring: Semiring, arcs: Value, layout: Layout) -> Value:
         return values.select(nodes != inputs[0], escapes, escape), None
 
     one = values.full_like(values.index(arcs, 0), semiring.one())
-    from_root = values.select(nodes == 0, one, semiring.zero())
-    escapes, _ = lax.scan(step, from_root, values.index((nodes, shares), np.s_[2:]))
-    into_last = values.index(arcs, np.s_[:, layout.last])
-    return semiring.times(into_last, values.index(escapes, layout.order(size)))
+    escapes = values.select(nodes == 0, one, semiring.zero())
+    if size > 2:
+        # If the last word hardly reaches node 2, that pivot is tiny and its escape dwarfs the
+        # root's. So both are scaled to sum to one. If the pivot is zero, so is the root's.
+        pivot = values.index(elimination.pivots, np.s_[-3:-2])
+        escapes = semiring.times(escapes, semiring.divide(pivot, pivot))
+        escapes = values.select(nodes != 2, escapes, values.index(shares, (2, 0)))
+        escapes = semiring.divide(escapes, values.index(semiring.sum(escapes, 0), None))
+        escapes, _ = lax.scan(step, escapes, values.index((nodes, shares), np.s_[3:]))
+    places = jnp.zeros_like(order).at[order].set(nodes.astype(order.dtype))
+    return semiring.times(values.take(arcs, order[1], axis=1), values.index(escapes, places))

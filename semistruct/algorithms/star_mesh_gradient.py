@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from semistruct.algorithms import star_mesh, tuned
+from semistruct.algorithms.reweighting import around_best_tree
 from semistruct.algorithms.star_mesh import Elimination, Layout
 from semistruct.semirings import numerics, values
 from semistruct.semirings.log import Log
@@ -39,12 +40,20 @@ class _Bounded(Prob):
 
 def log_partition(arcs: Float[Array, "nodes nodes"], layout: Layout) -> Float[Array, ""]:
     """Log Z over the trees of `arcs[head, dependent]`."""
-    return tuned.log_partition(tuned.Paths(_plain, _value, _value_and_gradient), arcs, layout)
+
+    def on_length(path: Callable[..., Any]) -> Callable[..., Any]:
+        """The root rule shapes the program, so it must not be traced."""
+        return lambda arcs, length: path(arcs, layout._replace(length=length))
+
+    paths = tuned.Paths(on_length(_plain), on_length(_value), on_length(_value_and_gradient))
+    return tuned.log_partition(paths, arcs, layout.length)
 
 
 def _plain(arcs: Float[Array, "nodes nodes"], layout: Layout) -> Float[Array, ""]:
+    new = around_best_tree(arcs, layout.length, bool(layout.single_root))
     # It is always compiled and seldom run.
-    return Log().lower(star_mesh.total(Log(), arcs, layout, most_stages=1))
+    pivots, _ = star_mesh.eliminate(Log(), star_mesh.permuted(new.arcs, new.order), layout, 1)
+    return Log().lower(pivots.sum()) + new.offset
 
 
 class _Scaled(NamedTuple):
@@ -53,24 +62,45 @@ class _Scaled(NamedTuple):
     log_partition: Float[Array, ""]
     doubtful: Bool[Array, ""]
     weights: Float[Array, "nodes nodes"]
+    # The word that changed places with node 1, to be eliminated last.
+    last: Int[Array, ""] | None
     elimination: Elimination
 
 
 def _scaled(arcs: Float[Array, "nodes nodes"], layout: Layout) -> _Scaled:
+    nodes = jnp.arange(len(arcs))
     # A single root's arcs are in no pivot but the last, so they get a scale of their own.
-    apart = layout.single_root & (jnp.arange(len(arcs)) == 0)[:, None]
-    columns, weights, _ = numerics.log_normalise(jnp.where(apart, -jnp.inf, arcs), 0)
-    columns = numerics.finite_or_zero(columns)
-    from_root, root = numerics.exp_shifted(arcs[0] - columns, 0)
-    weights = jnp.where(apart, from_root, weights)
-    elimination = star_mesh.eliminate(_Bounded(), weights, layout)
+    apart = layout.single_root & (nodes == 0)[:, None]
+    weights, tops = numerics.exp_shifted(jnp.where(apart, -jnp.inf, arcs), 0)
+    sums = jnp.where(tops == -jnp.inf, 1, weights.sum(0))
+    weights, tops, last = weights * (1 / sums), numerics.finite_or_zero(tops), None
+    if layout.single_root:
+        leads = arcs[0] - tops
+        top = leads.argmax()
+        from_root = jnp.exp(leads - numerics.finite_or_zero(leads[top])) / sums
+        weights, last = jnp.where(apart, from_root, weights), star_mesh.first_word(from_root > 0)
+        # That scale is one word's root arc less its top. The top may be huge, so it is left out
+        # of the sum instead of being added and subtracted.
+        tops = jnp.where(nodes == top, arcs[0], tops)
+    elimination = star_mesh.eliminate(_Bounded(), _swapped(weights, last), layout)
     logs = jnp.log(elimination.pivots)
     # The last pivot of a single root can exceed 1, by what the others fell short.
     is_safe = jnp.minimum(logs, 0).sum() > 0.75 * jnp.log(jnp.finfo(arcs.dtype).tiny)
-    total = logs.sum() + columns.sum() + jnp.where(apart[0, 0], numerics.finite_or_zero(root), 0)
+    total = (logs + jnp.log(sums)).sum() + tops.sum()
     # A graph with no tree has no usable arc.
     has_tree = jnp.any(arcs[0] != -jnp.inf)
-    return _Scaled(total, has_tree & ~is_safe, weights, elimination)
+    return _Scaled(total, has_tree & ~is_safe, weights, last, elimination)
+
+
+def _swapped(arcs: Float[Array, "nodes nodes"], word: Int[Array, ""] | None) -> Array:
+    """`arcs` with `word`, if any, and node 1 in each other's places. It is faster than a gather."""
+    if word is None:
+        return arcs
+    nodes = jnp.arange(len(arcs))[:, None]
+    for _ in "heads", "dependents":
+        others = jnp.where(nodes == word, arcs[1], arcs)
+        arcs = jnp.where(nodes == 1, values.take(arcs, word), others).T
+    return arcs
 
 
 def _slopes(elimination: Elimination, layout: Layout) -> Float[Array, "nodes nodes"]:
@@ -83,7 +113,7 @@ def _slopes(elimination: Elimination, layout: Layout) -> Float[Array, "nodes nod
         node, pivot, arcs = turn
         others = jnp.arange(arcs.shape[1])
         outgoing, through = jax.vmap(matmul)(arcs, slopes)
-        counted = (others > 0) | (node == 1) | ~layout.single_root
+        counted = layout.in_pivot(node, others)
         incoming = _Bounded().divide(through + counted * (1 - jnp.sum(outgoing * arcs[1])), pivot)
         new = jnp.where(others < node, jnp.stack([outgoing, incoming]), 0)
         slopes = values.put(slopes, node, new[:, None], axis=1)
@@ -98,7 +128,7 @@ def _slopes(elimination: Elimination, layout: Layout) -> Float[Array, "nodes nod
         turns = values.index(turns, slice(stage.low, stage.high))
         slopes = values.resize(slopes, 0, 2, stage.count, stage.count)
         slopes, _ = lax.scan(restore, slopes, turns, reverse=True)
-    return star_mesh.swapped(slopes[0, :size, :size], layout)
+    return slopes[0, :size, :size]
 
 
 def _guarded(fast: Any, doubtful: Bool[Array, ""], exact: Callable[[], Any]) -> Any:
@@ -112,6 +142,7 @@ def _value(arcs: Float[Array, "nodes nodes"], layout: Layout) -> Float[Array, ""
 
 def _value_and_gradient(arcs: Float[Array, "nodes nodes"], layout: Layout) -> tuple[Array, Array]:
     fast = _scaled(arcs, layout)
-    marginals = jnp.maximum(fast.weights * _slopes(fast.elimination, layout), 0)
+    slopes = _swapped(_slopes(fast.elimination, layout), fast.last)
+    marginals = jnp.maximum(fast.weights * slopes, 0)
     exact = partial(jax.value_and_grad(_plain), arcs, layout)
     return _guarded((fast.log_partition, marginals), fast.doubtful, exact)

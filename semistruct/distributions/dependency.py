@@ -4,18 +4,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from semistruct.algorithms import eisner, reachability, span_paths, spanning
-from semistruct.algorithms.choosers import Chooser, Token
+from semistruct.algorithms.choosers import Best, Chooser, Ranked, Token
 from semistruct.algorithms.spanning import Graph
 from semistruct.distributions import checks, heads
 from semistruct.distributions.base import Distribution
 from semistruct.distributions.model import UNKNOWN, Decoder, agrees, at_least, forbid, tilt
 from semistruct.semirings import numerics, values
 from semistruct.semirings.base import IntractableError, Semiring
+from semistruct.semirings.log import Log
 from semistruct.semirings.values import Value
 
 
@@ -118,23 +120,56 @@ class DependencyCRF(Distribution):
             potentials["siblings"] = jnp.where(is_read, self.siblings, 0)
         return potentials
 
+    def _labelled_arcs(self) -> Float[Array, "nodes nodes labels"]:
+        """The potentials of non-projective trees, with one label if they have none."""
+        return jnp.atleast_3d(self._potentials()["arcs"])
+
+    def _evaluate(self, semiring: Semiring) -> Any:
+        if self.projective or type(semiring) is not Log:
+            return super()._evaluate(semiring)
+        # `lower` would take a log Z that has overflowed for an empty set, and drop its marginals.
+        return self._or_empty(semiring, self._total(semiring, self._weights(semiring)))
+
     def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
         if not self.projective:
-            return spanning.total(semiring, weights["arcs"], self._graph())
+            return spanning.total(semiring, weights["arcs"], self._labelled_arcs(), self._graph())
         return span_paths.total(semiring, *eisner.weigh(semiring, **weights), self._length() + 1)
 
     def _arc_decoder(
         self, chooser: Chooser, weights: dict[str, Value]
     ) -> tuple[Value, Callable[[Token], tuple[Int[Array, " n"], Token]]]:
-        """As `_decoder`, but each head comes with the token that is left for its arc."""
-        if not self.projective:
-            return spanning.decoder(chooser, weights["arcs"], self._graph())
+        """For projective trees: `_decoder`, with the token that is left for each head's arc."""
         (recurrence, tables), length = eisner.weigh(chooser.semiring, **weights), self._length()
         items = span_paths.items(chooser.semiring, recurrence, tables, length + 1)
         decode = partial(eisner.backtrace, chooser, recurrence, tables, items, length)
         return values.index(items[recurrence.goal], (0, length)), decode
 
+    def _spanning_decoder(self, chooser: Chooser) -> tuple[Value, Decoder]:
+        """For non-projective trees: `_decoder`, with each word's head and then its label."""
+        arcs, graph, n = self._labelled_arcs(), self._graph(), len(self.arcs) - 1
+        if isinstance(chooser, Ranked):
+            tree, labels, scores = spanning.k_best(arcs, graph, chooser.semiring.k)
+            return scores, lambda rank: jnp.stack([tree[rank], labels[rank]], 1)[:n]
+        summed, words = chooser.semiring.sum(arcs, 2), jnp.arange(1, len(arcs))
+
+        def decode(key: Token) -> Array:
+            if isinstance(chooser, Best):
+                tree = spanning.best(summed, graph)[0]
+                labels = arcs[tree, words].argmax(1)
+            else:
+                for_heads, for_labels = jax.random.split(key)
+                tree = spanning.sample(summed, graph, for_heads)
+                options = jax.nn.log_softmax(arcs[tree, words])
+                labels = jax.random.categorical(for_labels, options)
+            return jnp.stack([tree, jnp.where(tree < 0, -1, labels).astype(tree.dtype)], 1)[:n]
+
+        # The trees are -1 already where there are none, so any finite total will do.
+        return jnp.zeros((), arcs.dtype), decode
+
     def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
+        if not self.projective:
+            total, labelled = self._spanning_decoder(chooser)
+            return total, lambda token: labelled(token)[:, 0]
         total, decode = self._arc_decoder(chooser, weights)
         return total, lambda token: decode(token)[0][: len(self.arcs) - 1]
 

@@ -48,6 +48,8 @@ class LabelledDependencyCRF(DependencyCRF):
         return super()._total(semiring, weights | {"arcs": semiring.sum(weights["arcs"], 2)})
 
     def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
+        if not self.projective:
+            return self._spanning_decoder(chooser)
         summed = weights | {"arcs": chooser.semiring.sum(weights["arcs"], 2)}
         total, decode_arcs = self._arc_decoder(chooser, summed)
 

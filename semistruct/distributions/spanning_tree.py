@@ -1,6 +1,6 @@
 """The CRF over the spanning trees of an undirected graph."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -70,6 +70,9 @@ class SpanningTreeCRF(Distribution):
 
     def _potentials(self) -> dict[str, Array]:
         return self._directed()._potentials()
+
+    def _evaluate(self, semiring: Semiring) -> Any:
+        return self._directed()._evaluate(semiring)
 
     def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
         return self._directed()._total(semiring, weights)
