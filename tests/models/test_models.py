@@ -116,7 +116,9 @@ def test_a_grammar_is_induced_from_words_alone(trained):
         model = trained("constituency", "neural-pcfg", sentences)
     # Two equally likely sentences of seven words in all.
     assert model._score(sentences) == ("perplexity", pytest.approx(4 ** (1 / 7), abs=0.3))
-    assert [s.tree.leaves() for s in model.predict(sentences)] == [s.forms for s in sentences]
+    with pytest.warns(UserWarning, match="1 of 5 sentences have no parse"):
+        found = model.predict(sentences)
+    assert [s.tree.leaves() for s in found] == [s.forms for s in sentences]
 
 
 @pytest.mark.parametrize(
