@@ -15,9 +15,9 @@ from flax import nnx
 import semistruct as ss
 from benchmarks import tasks
 from benchmarks.runners import Runner, best_times, describe_machine, print_table
-from semistruct.algorithms import chain_gradient, star_mesh_gradient
-from semistruct.algorithms.chain import Chain
-from semistruct.distributions import queries
+from semistruct.distributions.shared import queries
+from semistruct.engines.sequences import chain_form, chain_products
+from semistruct.engines.spanning import matrix_tree_products
 from semistruct.models.buckets import Buckets, Example
 
 BATCH, WORDS = 32, 64
@@ -36,11 +36,14 @@ def _chain(emissions: Any, transitions: Any, start: Any, end: Any, lengths: Any)
 
 
 def _chain_doubts(one: Any) -> jax.Array:
-    return chain_gradient._rescaled_forward(Chain(**one._potentials()), one._length()).doubtful
+    chain, length = chain_form.as_chain(ss.Log(), one._problem(one._potentials()))
+    return chain_products.rescaled_forward(chain, length).doubtful
 
 
 def _spanning_doubts(one: Any) -> jax.Array:
-    return star_mesh_gradient._scaled(one._potentials()["arcs"], one._graph().layout).doubtful
+    return matrix_tree_products._scaled(
+        one._potentials()["arcs"][..., 0], one._graph().layout
+    ).doubtful
 
 
 def _measure(build: Callable, batches: list[list[Any]], doubts: Callable | None) -> list[str]:

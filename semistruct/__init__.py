@@ -14,9 +14,11 @@ from semistruct.distributions.labelled_dependency import LabelledDependencyCRF
 from semistruct.distributions.lexicalised_tree import LexicalisedTreeCRF
 from semistruct.distributions.linear_chain import LinearChainCRF
 from semistruct.distributions.low_rank_pcfg import LowRankPCFG
-from semistruct.distributions.model import ANY, UNKNOWN
 from semistruct.distributions.pcfg import PCFG
+from semistruct.distributions.recurrence import Recurrence
+from semistruct.distributions.recurrence_check import check_recurrence
 from semistruct.distributions.semi_markov import SemiMarkovCRF
+from semistruct.distributions.shared.model import ANY, UNKNOWN
 from semistruct.distributions.spanning_tree import SpanningTreeCRF
 from semistruct.distributions.tree import TreeCRF
 from semistruct.grammar.grammar import Grammar
@@ -68,6 +70,7 @@ __all__ = [
     "Max",
     "Parse",
     "Prob",
+    "Recurrence",
     "Rule",
     "SemiMarkovCRF",
     "Semiring",
@@ -76,6 +79,7 @@ __all__ = [
     "Terminal",
     "Tree",
     "TreeCRF",
+    "check_recurrence",
     "corpus",
     "implicit_mle",
     "max_margin_loss",

@@ -21,14 +21,15 @@ LAYERS = [
     ["corpus", "metrics"],
     ["learning"],
     ["distributions"],
-    ["algorithms"],
+    ["recurrences", "algorithms"],
+    ["engines"],
     ["semirings"],
 ]
 DEPTH = {folder: depth for depth, group in enumerate(LAYERS) for folder in group}
 
 
 @pytest.mark.parametrize(
-    "path", sorted(PACKAGE.glob("*/*.py")), ids=lambda p: f"{p.parent.name}/{p.name}"
+    "path", sorted(PACKAGE.glob("*/**/*.py")), ids=lambda p: str(p.relative_to(PACKAGE))
 )
 def test_imports_point_down(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -39,7 +40,7 @@ def test_imports_point_down(path):
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         for package, _, rest in (name.partition(".") for name in names):
             if package == "semistruct" and rest != "__version__":
-                assert DEPTH[rest.partition(".")[0]] >= DEPTH[path.parent.name]
+                assert DEPTH[rest.partition(".")[0]] >= DEPTH[path.relative_to(PACKAGE).parts[0]]
 
 
 def test_import_is_light():

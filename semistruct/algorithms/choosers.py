@@ -1,6 +1,6 @@
-"""How to pick one alternative at each step of a walk back through a finished dynamic program.
+"""How a hand-written backtrace picks one alternative at each step.
 
-One walk per recurrence then serves the best structure, the k best and samples. A token says
+One walk then serves the best structure, the k best and samples. A token says
 which structure is wanted; each choice hands a token on to every factor of what it picked.
 """
 
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from semistruct.engines.backtrace.requests import Request, Samples, Top
 from semistruct.semirings import numerics
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.kbest import KBest
@@ -82,3 +83,12 @@ class Ranked(Chooser):
     def score(self, total: Float[Array, " k"], token: Int[Array, ""]) -> Float[Array, ""]:
         """The score at that rank."""
         return total[token]
+
+
+def for_request(request: Request) -> tuple[Chooser, Token]:
+    """The chooser that answers a request, and a token for each structure."""
+    if isinstance(request, Samples):
+        return Sampler(), request.keys
+    if isinstance(request, Top):
+        return Ranked(request.size), jnp.arange(request.size, dtype=jnp.int32)
+    return Best(), None

@@ -1,20 +1,16 @@
-"""The loop that extends a vector of prefixes one position at a time, for every kind of sequence."""
+"""The loop of a hand-written recurrence: it extends a vector of prefixes a position at a time."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
 from semistruct.semirings import values
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
-
-# Finding a common factor costs more than an elementwise step, so it is done this seldom.
-_FACTOR_PERIOD = 8
 
 
 class Trace(NamedTuple):
@@ -45,33 +41,6 @@ def forward(
 
     last, (prefixes, factors, kept) = lax.scan(step, first, (is_real, inputs))
     return Trace(prefixes, factors, kept, last, is_real)
-
-
-def forward_elementwise(
-    semiring: Semiring,
-    extend: Callable[[list[Value], Any], list[Value]],
-    first: list[Value],
-    inputs: Any,
-    is_real: Bool[Array, " steps"],
-) -> Trace:
-    """`forward`, for steps with a few terms a state, on a prefix that is a list of vectors."""
-
-    def common_factor(prefix: list[Value]) -> Value:
-        return semiring._factor_out(values.concatenate(lax.stop_gradient(prefix)))[1]
-
-    def no_factor(prefix: list[Value]) -> Value:
-        return values.full_like(common_factor(prefix), semiring.one())
-
-    def step(prefix: list[Value], here: tuple[Array, Array, Any]) -> tuple[list[Value], Any]:
-        (is_real, is_due, inputs), scaled, factor = here, prefix, None
-        if jax.eval_shape(common_factor, prefix) is not None:
-            factor = lax.cond(is_due, common_factor, no_factor, prefix)
-            scaled = [semiring.divide(vector, values.index(factor, None)) for vector in prefix]
-        return values.select(is_real, extend(scaled, inputs), prefix), (scaled, factor)
-
-    is_due = jnp.arange(len(is_real)) % _FACTOR_PERIOD == 0
-    last, (prefixes, factors) = lax.scan(step, first, (is_real, is_due, inputs))
-    return Trace(prefixes, factors, None, last, is_real)
 
 
 def total(semiring: Semiring, trace: Trace, endings: Value) -> Value:

@@ -1,25 +1,25 @@
 """The CRF over monotone alignments of two sequences."""
 
+from collections.abc import Collection
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from semistruct.algorithms import grid
-from semistruct.algorithms.choosers import Chooser, Token
-from semistruct.distributions import checks
-from semistruct.distributions.base import Distribution
-from semistruct.distributions.model import Decoder, agrees, chosen, forbid, is_filled, tilt
-from semistruct.semirings import values
-from semistruct.semirings.base import Semiring
-from semistruct.semirings.values import Value
+from semistruct.distributions.shared import checks
+from semistruct.distributions.shared.by_rules import ByRules
+from semistruct.distributions.shared.model import agrees, chosen, forbid, is_filled, tilt
+from semistruct.engines.backtrace.derivation import Derivation
+from semistruct.engines.rules.program import Rules
+from semistruct.recurrences.alignment import ALIGNMENT
 
+_MOVES = "insert", "match", "delete"
 # By move, the source items and the target items that it takes.
 _TAKEN = np.array([[0, 1], [1, 1], [1, 0]])
 
 
-class AlignmentCRF(Distribution):
+class AlignmentCRF(ByRules):
     """A distribution over paths from `[0, 0]` to `[lengths, target_lengths]` in a grid.
 
     Cell `[i, j]` has taken `i` source items and `j` target items. In `path[..., n + 1, m + 1]` it
@@ -39,9 +39,9 @@ class AlignmentCRF(Distribution):
     3.0
     """
 
-    INSERT: ClassVar[int] = grid.RIGHT
-    MATCH: ClassVar[int] = grid.DIAGONAL
-    DELETE: ClassVar[int] = grid.DOWN
+    INSERT: ClassVar[int] = 0
+    MATCH: ClassVar[int] = 1
+    DELETE: ClassVar[int] = 2
 
     _score_axes: ClassVar = {"moves": "n+1 m+1 3"}
     _layout_axes: ClassVar = {"lengths": "", "target_lengths": ""}
@@ -138,37 +138,17 @@ class AlignmentCRF(Distribution):
         return jnp.add(*self._corner()) == 0
 
     def _potentials(self) -> dict[str, Array]:
-        return {"moves": forbid(self.moves, self._is_move())}
+        is_move = self._is_move()
+        return {name: forbid(self.moves[..., m], is_move[..., m]) for m, name in enumerate(_MOVES)}
 
-    def _is_transposed(self) -> bool:
-        """The recurrence's rows run along the shorter side."""
-        return len(self.moves) > self.moves.shape[1]
+    def _rules(self, given: Collection[str]) -> Rules:
+        return ALIGNMENT
 
-    def _grid(self, semiring: Semiring, moves: Value) -> tuple[list[Value], grid.Corner]:
-        if not self._is_transposed():
-            return grid.by_antidiagonal(semiring, moves), self._corner()
-        mirrored = grid.by_antidiagonal(semiring, values.move_axis(moves, 1, 0))
-        return mirrored[::-1], self._corner()[::-1]
-
-    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
-        moves, corner = self._grid(semiring, weights["moves"])
-        return grid.total(semiring, grid.forward(semiring, moves, corner), corner)
-
-    def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
-        moves, corner = self._grid(chooser.semiring, weights["moves"])
-        trace = grid.forward(chooser.semiring, moves, corner)
-
-        def decode(token: Token) -> Array:
-            rows, taken = grid.backtrace(chooser, moves, trace, corner, token)
-            is_visited, columns = taken >= 0, jnp.arange(1, len(rows) + 1) - rows
-            if self._is_transposed():
-                rows, columns, taken = columns, rows, self.DELETE - taken
-            blank = jnp.full(self.moves.shape[:2], -1, jnp.int32)
-            return blank.at[jnp.where(is_visited, rows, len(blank)), columns].set(
-                taken, mode="drop"
-            )
-
-        return grid.total(chooser.semiring, trace, corner), decode
+    def _structure(self, derivation: Derivation) -> Int[Array, "n+1 m+1"]:
+        cells, moves = derivation.uses("Path"), jnp.int32(-1)
+        for move, name in enumerate(_MOVES):
+            moves = jnp.where(derivation.uses(name).is_used, move, moves)
+        return cells.place(self.moves.shape[:2], cells.indices, moves)
 
     def _score(self, structure: Int[Array, "n+1 m+1"]) -> Float[Array, ""]:
         (row, column), present = self._cells(), structure >= 0

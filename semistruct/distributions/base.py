@@ -1,20 +1,25 @@
 """The methods that every distribution has, on any batch shape, and the checks of their input."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Shaped
 
-from semistruct.distributions import checks, queries
-from semistruct.distributions.model import ANY, UNKNOWN, Model, Structure
+from semistruct.distributions.shared import checks, queries
+from semistruct.distributions.shared.model import ANY, UNKNOWN, Model, Parts, Structure
 from semistruct.semirings.base import IntractableError, Semiring
 from semistruct.semirings.entropy import Divergence, Entropy
 from semistruct.semirings.expectation import Expectation
 from semistruct.semirings.kbest import KBest
 from semistruct.semirings.log import Log, Max
 from semistruct.semirings.prob import Count
+
+# Decoding needs several arrays as large as its result, which at this size is 1 GB.
+_MOST_TOP_K_ENTRIES = 2**28
 
 
 class Distribution(Model):
@@ -30,6 +35,8 @@ class Distribution(Model):
         checks.check_semiring(semiring)
         if isinstance(semiring, Max | KBest | Entropy | Expectation | Count):
             self._check_unambiguous(f"a value in the {type(semiring).__name__} semiring")
+        if isinstance(semiring, KBest):
+            self._check_room_for(semiring.k)
         return queries.evaluate(self, semiring)
 
     def log_partition(self) -> Float[Array, "*batch"]:
@@ -105,7 +112,7 @@ class Distribution(Model):
     def top_k(self, k: int) -> tuple[Int[Array, "k ..."], Float[Array, "k *batch"]]:
         """The `k` best structures and their scores, best first, padded with -1 and `-inf`."""
         self._check_unambiguous("the k best structures")
-        return queries.top_k(self, KBest(k).k)
+        return queries.top_k(self, self._check_room_for(KBest(k).k))
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
@@ -141,9 +148,7 @@ class Distribution(Model):
         if partial is not None:
             result = result._replace(**queries.conditioned(result, self._checked(partial, True)))
         if allowed is not None:
-            mask = checks.as_mask("allowed", allowed, "to allow a part and 0 to forbid it")
-            mask = self._stretched("allowed", mask, self._part_axes)
-            result = result.tilt(jnp.where(mask, 0.0, -jnp.inf))
+            result = result.tilt(self._as_parts("allowed", allowed, _forbidding))
         return result
 
     def log_marginal(
@@ -157,8 +162,8 @@ class Distribution(Model):
 
     def tilt(self, bonus: Float[ArrayLike, "..."]) -> Self:
         """The distribution with `bonus`, shaped like `marginals()`, added to each part's score."""
-        bonus = self._stretched("bonus", checks.as_scores("bonus", bonus), self._part_axes)
         result = self._as_given()
+        bonus = self._as_parts("bonus", bonus, checks.as_scores)
         return result._replace(**queries.tilted(result, bonus))
 
     def with_temperature(self, temperature: Float[ArrayLike, "*#batch"]) -> Self:
@@ -177,6 +182,22 @@ class Distribution(Model):
             raise IntractableError(
                 f"{type(self).__name__} cannot give {question}: {self._ambiguity}"
             )
+
+    def _check_room_for(self, k: int) -> int:
+        shapes = (
+            checks.shape_of(a.split(), self._sizes()) for a in jax.tree.leaves(self._structure_axes)
+        )
+        entries = k * math.prod(self.batch_shape) * sum(map(math.prod, shapes))
+        if k > 1 and entries > _MOST_TOP_K_ENTRIES:
+            raise ValueError(
+                f"the {k:,} best structures of this batch would have {entries:,} entries, and the "
+                f"limit is {_MOST_TOP_K_ENTRIES:,}; ask for fewer, or for a smaller batch"
+            )
+        return k
+
+    def _as_parts(self, name: str, given: Any, convert: Callable[[str, Any], Array]) -> Parts:
+        """An argument that is shaped like `marginals()`, at its full size."""
+        return self._stretched(name, convert(name, given), self._part_axes)
 
     def _stretched(self, name: str, array: Array, axes: str = "") -> Array:
         """`array` with its own axes at full size, and a batch that suits this distribution."""
@@ -218,3 +239,10 @@ class Distribution(Model):
         checks.broadcast_batches({"the distribution": self.batch_shape, "q": q.batch_shape})
         self._check_comparable(q)
         return q
+
+
+def _forbidding(name: str, allowed: Any) -> Float[Array, "..."]:
+    """A mask of parts as a bonus."""
+    return jnp.where(
+        checks.as_mask(name, allowed, "to allow a part and 0 to forbid it"), 0.0, -jnp.inf
+    )

@@ -1,5 +1,6 @@
 """Connectionist temporal classification (Graves et al., 2006)."""
 
+from collections.abc import Collection
 from typing import ClassVar, Self
 
 import jax
@@ -7,18 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from semistruct.algorithms import spelling
-from semistruct.algorithms.choosers import Chooser
-from semistruct.algorithms.spelling import Spelling
-from semistruct.distributions import checks, queries
-from semistruct.distributions.base import Distribution
-from semistruct.distributions.model import Decoder, at_least, chosen, forbid, tilt
+from semistruct.distributions.shared import checks, queries
+from semistruct.distributions.shared.by_rules import ByRules
+from semistruct.distributions.shared.model import at_least, chosen, forbid, tilt
+from semistruct.engines.backtrace.derivation import Derivation
+from semistruct.engines.rules.program import Rules
+from semistruct.recurrences.ctc import CTC_RULES
 from semistruct.semirings import numerics, values
-from semistruct.semirings.base import Semiring
-from semistruct.semirings.values import Value
 
 
-class CTC(Distribution):
+class CTC(ByRules):
     """A distribution over the `symbols[..., T]` that spell the labels.
 
     Frames spell what is left after merging repeated symbols and then dropping blanks.
@@ -132,35 +131,31 @@ class CTC(Distribution):
         # No frames are a case like any other, and cannot spell a label.
         return jnp.array(False)
 
+    def _frames(self) -> Float[Array, "T V"]:
+        return values.select(self._slots(), self._as_given().logits, 0)
+
+    def _real_labels(self) -> Int[Array, " U"]:
+        """The labels, with blanks for padding."""
+        return jnp.where(self._is_label(), self.labels, self.blank)
+
     def _potentials(self) -> dict[str, Array]:
-        return {"frames": values.select(self._slots(), self._as_given().logits, 0)}
+        frames, labels = self._frames(), self._real_labels()
+        return {
+            "blanks": frames[:, self.blank],
+            "labels": frames.T.at[labels].get(mode="clip").T,
+            "differs": labels != jnp.roll(labels, 1),
+        }
 
-    def _real_labels(self) -> Int[Array, " U+1"]:
-        """The labels from index 1, with blanks before them and for padding."""
-        return values.pad(jnp.where(self._is_label(), self.labels, self.blank), self.blank, 1, 0)
+    def _rules(self, given: Collection[str]) -> Rules:
+        return CTC_RULES
 
-    def _lattice(self, semiring: Semiring, frames: Value) -> Spelling:
-        labels, by_symbol = self._real_labels(), values.move_axis(frames, 1, 0)
-        by_label = values.select(
-            labels != self.blank, values.index(by_symbol, labels), semiring.zero()
+    def _structure(self, derivation: Derivation) -> Int[Array, " T"]:
+        spelt = derivation.uses("labels")
+        frame, label = spelt.indices
+        symbols = spelt.place(
+            self.logits.shape[:1], [frame], at_least(self._real_labels(), 1)[label]
         )
-        return Spelling(
-            values.index(by_symbol, self.blank),
-            values.move_axis(by_label, 0, 1),
-            labels != jnp.roll(labels, -1),
-            self._length(),
-            self._length("label_lengths"),
-        )
-
-    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
-        lattice = self._lattice(semiring, weights["frames"])
-        return spelling.total(semiring, lattice, spelling.forward(semiring, lattice))
-
-    def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
-        lattice = self._lattice(chooser.semiring, weights["frames"])
-        trace = spelling.forward(chooser.semiring, lattice)
-        symbols, total = self._real_labels(), spelling.total(chooser.semiring, lattice, trace)
-        return total, lambda token: symbols[spelling.backtrace(chooser, lattice, trace, token)]
+        return jnp.where(symbols < 0, self.blank, symbols)
 
     def _spelling(self, symbols: Int[Array, " T"]) -> tuple[Int[Array, " T"], Bool[Array, ""]]:
         """The label that each frame belongs to, or -1, and whether they spell the labels."""
@@ -171,7 +166,7 @@ class CTC(Distribution):
         return positions, matches & (starts.sum() == self._length("label_lengths"))
 
     def _score(self, structure: Int[Array, " T"]) -> Float[Array, ""]:
-        return forbid(chosen(self._potentials()["frames"], structure), self._spelling(structure)[1])
+        return forbid(chosen(self._frames(), structure), self._spelling(structure)[1])
 
     def _marginals(self) -> Float[Array, "T V"]:
         return numerics.renormalise(super()._marginals(), 1)

@@ -1,27 +1,30 @@
 """The CRF over dependency trees."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Collection
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from semistruct.algorithms import eisner, reachability, span_paths, spanning
-from semistruct.algorithms.choosers import Best, Chooser, Ranked, Token
-from semistruct.algorithms.spanning import Graph
-from semistruct.distributions import checks, heads
-from semistruct.distributions.base import Distribution
-from semistruct.distributions.model import UNKNOWN, Decoder, agrees, at_least, forbid, tilt
+from semistruct.distributions.shared import checks, heads
+from semistruct.distributions.shared.by_rules import ByRules
+from semistruct.distributions.shared.model import UNKNOWN, agrees, at_least, forbid, tilt
+from semistruct.engines.backtrace.derivation import Derivation
+from semistruct.engines.backtrace.requests import Request
+from semistruct.engines.rules.program import Rules
+from semistruct.engines.spanning import questions as spanning
+from semistruct.engines.spanning import reachability
+from semistruct.engines.spanning.questions import Graph
+from semistruct.engines.tensors import Tensor, summed
+from semistruct.recurrences.eisner import FIRST_ORDER, SECOND_ORDER
 from semistruct.semirings import numerics, values
 from semistruct.semirings.base import IntractableError, Semiring
 from semistruct.semirings.log import Log
 from semistruct.semirings.values import Value
 
 
-class DependencyCRF(Distribution):
+class DependencyCRF(ByRules):
     """A distribution over dependency trees, as `heads[..., n]`, like CoNLL-U's HEAD column.
 
     Args:
@@ -74,7 +77,7 @@ class DependencyCRF(Distribution):
     def _sizes(self) -> dict[str, int]:
         nodes = self.arcs.shape[-len(self._axes()["arcs"])]
         checks.check_not_empty("arcs", "node, the root", nodes)
-        return {"n": nodes - 1, "n+1": nodes}
+        return {"n": nodes - 1, "n+1": nodes, "L": 1}
 
     def _choices(self) -> Any:
         return self._sizes()["n+1"]
@@ -108,11 +111,15 @@ class DependencyCRF(Distribution):
     def _potentials(self) -> dict[str, Array]:
         if not self.projective:
             arcs = at_least(self.arcs, 2, axes=2)
-            return {"arcs": values.select(self._graph().usable, arcs, -jnp.inf)}
+            return {"arcs": jnp.atleast_3d(values.select(self._graph().usable, arcs, -jnp.inf))}
         size = len(self.arcs)
-        potentials = {"arcs": values.select(self._is_arc(size), self.arcs, -jnp.inf)}
+        potentials = {
+            "arcs": jnp.atleast_3d(values.select(self._is_arc(size), self.arcs, -jnp.inf))
+        }
         if self.single_root:
-            potentials["right"] = eisner.single_root(size, self._length())
+            first, last = jnp.ogrid[:size, :size]
+            potentials["reach"] = (first > 0) | (last == self._length())
+            potentials["several"] = jnp.arange(size) > 0
         if self.siblings is not None:
             head, dependent, sibling = jnp.ogrid[:size, :size, :size]
             is_read = self._is_arc(size)[..., None] & heads.is_between(sibling, head, dependent)
@@ -120,9 +127,16 @@ class DependencyCRF(Distribution):
             potentials["siblings"] = jnp.where(is_read, self.siblings, 0)
         return potentials
 
-    def _labelled_arcs(self) -> Float[Array, "nodes nodes labels"]:
-        """The potentials of non-projective trees, with one label if they have none."""
-        return jnp.atleast_3d(self._potentials()["arcs"])
+    def _rules(self, given: Collection[str]) -> Rules:
+        return SECOND_ORDER if "siblings" in given else FIRST_ORDER
+
+    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
+        if self.projective:
+            return super()._total(semiring, weights)
+        arcs = summed(
+            semiring, Tensor(weights["arcs"], ("head", "word", "label")), ["head", "word"]
+        )
+        return spanning.total(semiring, arcs.value, self._potentials()["arcs"], self._graph())
 
     def _evaluate(self, semiring: Semiring) -> Any:
         if self.projective or type(semiring) is not Log:
@@ -130,48 +144,20 @@ class DependencyCRF(Distribution):
         # `lower` would take a log Z that has overflowed for an empty set, and drop its marginals.
         return self._or_empty(semiring, self._total(semiring, self._weights(semiring)))
 
-    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
-        if not self.projective:
-            return spanning.total(semiring, weights["arcs"], self._labelled_arcs(), self._graph())
-        return span_paths.total(semiring, *eisner.weigh(semiring, **weights), self._length() + 1)
+    def _decode(self, request: Request) -> tuple[Int[Array, "size n ..."], Float[Array, " size"]]:
+        if self.projective:
+            return super()._decode(request)
+        *tree, scores = spanning.decode(self._potentials()["arcs"], self._graph(), request)
+        return self._tree(*tree)[:, : len(self.arcs) - 1], scores
 
-    def _arc_decoder(
-        self, chooser: Chooser, weights: dict[str, Value]
-    ) -> tuple[Value, Callable[[Token], tuple[Int[Array, " n"], Token]]]:
-        """For projective trees: `_decoder`, with the token that is left for each head's arc."""
-        (recurrence, tables), length = eisner.weigh(chooser.semiring, **weights), self._length()
-        items = span_paths.items(chooser.semiring, recurrence, tables, length + 1)
-        decode = partial(eisner.backtrace, chooser, recurrence, tables, items, length)
-        return values.index(items[recurrence.goal], (0, length)), decode
+    def _structure(self, derivation: Derivation) -> Int[Array, "n ..."]:
+        arcs = derivation.uses("arcs")
+        head, word, label = arcs.indices
+        return self._tree(*(arcs.place([len(self.arcs) - 1], [word - 1], x) for x in (head, label)))
 
-    def _spanning_decoder(self, chooser: Chooser) -> tuple[Value, Decoder]:
-        """For non-projective trees: `_decoder`, with each word's head and then its label."""
-        arcs, graph, n = self._labelled_arcs(), self._graph(), len(self.arcs) - 1
-        if isinstance(chooser, Ranked):
-            tree, labels, scores = spanning.k_best(arcs, graph, chooser.semiring.k)
-            return scores, lambda rank: jnp.stack([tree[rank], labels[rank]], 1)[:n]
-        summed, words = chooser.semiring.sum(arcs, 2), jnp.arange(1, len(arcs))
-
-        def decode(key: Token) -> Array:
-            if isinstance(chooser, Best):
-                tree = spanning.best(summed, graph)[0]
-                labels = arcs[tree, words].argmax(1)
-            else:
-                for_heads, for_labels = jax.random.split(key)
-                tree = spanning.sample(summed, graph, for_heads)
-                options = jax.nn.log_softmax(arcs[tree, words])
-                labels = jax.random.categorical(for_labels, options)
-            return jnp.stack([tree, jnp.where(tree < 0, -1, labels).astype(tree.dtype)], 1)[:n]
-
-        # The trees are -1 already where there are none, so any finite total will do.
-        return jnp.zeros((), arcs.dtype), decode
-
-    def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
-        if not self.projective:
-            total, labelled = self._spanning_decoder(chooser)
-            return total, lambda token: labelled(token)[:, 0]
-        total, decode = self._arc_decoder(chooser, weights)
-        return total, lambda token: decode(token)[0][: len(self.arcs) - 1]
+    def _tree(self, heads: Int[Array, "... n"], labels: Int[Array, "... n"]) -> Int[Array, "... n"]:
+        """The structure with these heads, and these labels if it has any."""
+        return heads
 
     def _tree_score(self, tree: Int[Array, " n"]) -> Float[Array, ""]:
         """What `tree` scores apart from its arcs: `-inf` unless it is a tree of this kind."""
@@ -205,4 +191,6 @@ class DependencyCRF(Distribution):
         if self.projective:
             return super()._max_marginals()
         size = len(self.arcs)
-        return spanning.max_marginals(self._potentials()["arcs"], self._graph())[:size, :size]
+        return spanning.max_marginals(self._potentials()["arcs"][..., 0], self._graph())[
+            :size, :size
+        ]

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, Shaped
 
-from semistruct.algorithms.chain import Chain
-from semistruct.distributions import checks, queries
-from semistruct.distributions.tag_chain import TagChain
+from semistruct.distributions.shared import checks, queries
+from semistruct.distributions.shared.tag_chain import TagChain
 
 
 class HMM(TagChain):
@@ -60,15 +59,12 @@ class HMM(TagChain):
             parallel=bool(parallel),
         )
 
+    @jax.jit
     def perplexity(self) -> Float[Array, ""]:
         """The perplexity per observation of the whole batch. With `end`, stopping counts as one."""
-        return self._perplexity(0)
-
-    @jax.jit
-    def _perplexity(self, missing: Int[ArrayLike, ""]) -> Float[Array, ""]:
         lengths = queries.each(self, lambda example: example._length())
-        events = lengths.sum() - missing + (0 if self.end is None else jnp.sum(lengths > 0))
+        events = lengths.sum() + (0 if self.end is None else jnp.sum(lengths > 0))
         return jnp.exp(-self.log_partition().sum() / jnp.maximum(events, 1))
 
-    def _links(self) -> Chain:
-        return Chain(self.emissions, self.transitions, start=self.initial, end=self.end)
+    def _links(self) -> dict[str, Array | None]:
+        return {"transitions": self.transitions, "start": self.initial, "end": self.end}

@@ -2,18 +2,14 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from semistruct.algorithms.choosers import Chooser, Token
-from semistruct.distributions import checks
 from semistruct.distributions.dependency import DependencyCRF
-from semistruct.distributions.model import UNKNOWN, Decoder, agrees, forbid
+from semistruct.distributions.shared import checks
+from semistruct.distributions.shared.model import UNKNOWN, agrees, forbid
 from semistruct.semirings import numerics, values
-from semistruct.semirings.base import Semiring
-from semistruct.semirings.values import Value
 
 
 class LabelledDependencyCRF(DependencyCRF):
@@ -44,22 +40,10 @@ class LabelledDependencyCRF(DependencyCRF):
     def _slots(self) -> Bool[Array, "n 2"]:
         return jnp.stack([super()._slots()] * 2, 1)
 
-    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
-        return super()._total(semiring, weights | {"arcs": semiring.sum(weights["arcs"], 2)})
-
-    def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
-        if not self.projective:
-            return self._spanning_decoder(chooser)
-        summed = weights | {"arcs": chooser.semiring.sum(weights["arcs"], 2)}
-        total, decode_arcs = self._arc_decoder(chooser, summed)
-
-        def decode(token: Token) -> Array:
-            heads, tokens = decode_arcs(token)
-            options = values.index(weights["arcs"], (heads, jnp.arange(1, len(heads) + 1)))
-            labels, _ = jax.vmap(chooser.choose)([options], tokens)
-            return jnp.stack([heads, labels], 1)[: len(self.arcs) - 1]
-
-        return total, decode
+    def _tree(
+        self, heads: Int[Array, "... n"], labels: Int[Array, "... n"]
+    ) -> Int[Array, "... n 2"]:
+        return jnp.stack([heads, labels], -1)
 
     def _tree_score(self, tree: Int[Array, "n 2"]) -> Float[Array, ""]:
         return forbid(super()._tree_score(tree[:, 0]), jnp.all((tree >= 0) == self._slots()))

@@ -1,5 +1,6 @@
 """The CRF over binary trees whose constituents have head words."""
 
+from collections.abc import Collection
 from typing import ClassVar
 
 import jax
@@ -7,17 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from semistruct.algorithms import lexicalised_cky
-from semistruct.algorithms.choosers import Chooser, Token
-from semistruct.algorithms.lexicalised_cky import HeadedSpans
-from semistruct.distributions import brackets, checks, queries
-from semistruct.distributions.base import Distribution
-from semistruct.distributions.model import Decoder, at_least, chosen, forbid, tilt
-from semistruct.semirings.base import Semiring
-from semistruct.semirings.values import Value
+from semistruct.distributions.shared import brackets, checks, queries
+from semistruct.distributions.shared.by_rules import ByRules
+from semistruct.distributions.shared.model import at_least, chosen, forbid, tilt
+from semistruct.engines.backtrace.derivation import Derivation
+from semistruct.engines.rules.program import Rules
+from semistruct.recurrences.lexicalised_cky import LEXICALISED_CKY
 
 
-class LexicalisedTreeCRF(Distribution):
+class LexicalisedTreeCRF(ByRules):
     """A distribution over headed binary trees, as `nodes[..., n, n, 2]` with -1 where no span is.
 
     A span has a label and then a head: the position, from 0, of the head of one of its children.
@@ -64,7 +63,7 @@ class LexicalisedTreeCRF(Distribution):
     def _sizes(self) -> dict[str, int]:
         words, _, labels = self.spans.shape[-3:]
         checks.check_not_empty("spans", "label", labels)
-        return {"n": words, "n+1": words + 1, "L": labels, "L+n": labels + words}
+        return {"n": words, "n+1": words + 1, "H": words, "L": labels, "L+n": labels + words}
 
     def _choices(self) -> Int[np.ndarray, " 2"]:
         return np.array([self._sizes()["L"], self._sizes()["n"]])
@@ -76,42 +75,36 @@ class LexicalisedTreeCRF(Distribution):
         size, is_span = len(self.spans), self._slots()[..., :1]
         is_word = jnp.arange(size) < self._length()
         is_arc = is_word[:, None] & is_word & ~jnp.eye(size, dtype=bool)
-        potentials = {
-            "spans": at_least(forbid(self.spans, is_span), 1, axes=2),
-            "arcs": at_least(forbid(self.arcs[1:, 1:], is_arc), 1, axes=2),
-            "root": at_least(forbid(self.arcs[0, 1:], is_word), 1),
+        first, last, head = jnp.ogrid[:size, :size, :size]
+        is_inside = (first <= head) & (head <= last)
+        heads = jnp.zeros((), self._dtype()) if self.heads is None else self.heads
+        return {
+            "spans": forbid(self.spans, is_span),
+            "arcs": forbid(self.arcs[1:, 1:], is_arc),
+            "root": forbid(self.arcs[0, 1:], is_word),
+            "heads": forbid(heads, is_span & is_inside),
+            "outside": ~is_inside,
         }
-        if self.heads is not None:
-            first, last, head = jnp.ogrid[:size, :size, :size]
-            is_read = is_span & (first <= head) & (head <= last)
-            potentials["heads"] = at_least(forbid(self.heads, is_read), 1, axes=3)
-        return potentials
 
-    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
-        lifted = HeadedSpans(**weights)
-        chart = lexicalised_cky.inside(semiring, lifted)
-        return lexicalised_cky.total(semiring, lifted, chart, self._length())
+    def _rules(self, given: Collection[str]) -> Rules:
+        return LEXICALISED_CKY
 
-    def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
-        lifted, size, length = HeadedSpans(**weights), len(self.spans), self._length()
-        chart = lexicalised_cky.inside(chooser.semiring, lifted)
-
-        def decode(token: Token) -> Array:
-            return lexicalised_cky.backtrace(chooser, lifted, chart, length, token)[:size, :size]
-
-        return lexicalised_cky.total(chooser.semiring, lifted, chart, length), decode
+    def _structure(self, derivation: Derivation) -> Int[Array, "n n 2"]:
+        uses, shape = map(derivation.uses, ("spans", "heads")), self.spans.shape[:2]
+        return jnp.stack([used.place(shape, used.indices[:2], used.indices[2]) for used in uses], 2)
 
     def _score(self, structure: Int[Array, "n n 2"]) -> Float[Array, ""]:
-        scores = HeadedSpans(**self._potentials())
+        scores = {name: at_least(a, 1, a.ndim) for name, a in self._potentials().items()}
         labels, heads = jnp.moveaxis(at_least(structure, 1, axes=2, fill=-1), 2, 0)
         present, (left, right) = heads >= 0, _heads_of_children(heads)
         first, last = jnp.ogrid[: len(heads), : len(heads)]
         is_inherited = jnp.where(first == last, heads == first, (heads == left) | (heads == right))
         is_tree = brackets.is_binary_tree(present, self._length())
         is_tree &= jnp.all(present == (labels >= 0)) & jnp.all(is_inherited | ~present)
-        arcs = scores.arcs[heads, left + right - heads].sum(where=present & (first < last))
-        score = chosen(scores.spans, labels) + arcs + scores.root[heads[0, self._length() - 1]]
-        return forbid(score + (0 if scores.heads is None else chosen(scores.heads, heads)), is_tree)
+        arcs = scores["arcs"][heads, left + right - heads].sum(where=present & (first < last))
+        root = scores["root"][heads[0, self._length() - 1]]
+        score = chosen(scores["spans"], labels) + chosen(scores["heads"], heads) + arcs + root
+        return forbid(score, is_tree)
 
     def _parts(self, structure: Int[Array, "n n 2"]) -> Bool[Array, "n n L+n"]:
         kinds = enumerate(self._choices())

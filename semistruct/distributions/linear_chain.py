@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, Shaped
 
-from semistruct.algorithms.chain import Chain
-from semistruct.distributions import checks, queries
-from semistruct.distributions.tag_chain import TagChain
+from semistruct.distributions.shared import checks, queries
+from semistruct.distributions.shared.model import at_least
+from semistruct.distributions.shared.tag_chain import TagChain
 from semistruct.semirings import numerics, values
 from semistruct.semirings.log import Log
 
@@ -96,8 +96,9 @@ class LinearChainCRF(TagChain):
         crf = cls(emissions, transitions, lengths=lengths, parallel=parallel, **optional)
         return crf._replace(emissions=_less_local_normalisers(crf))
 
-    def _links(self) -> Chain:
-        return Chain(self.emissions, self.transitions, self.step_transitions, self.start, self.end)
+    def _links(self) -> dict[str, Array | None]:
+        ends = {"start": self.start, "end": self.end}
+        return {"transitions": self.transitions, "steps": self.step_transitions} | ends
 
 
 @jax.jit
@@ -105,19 +106,20 @@ def _less_local_normalisers(crf: LinearChainCRF) -> Float[Array, "*batch n K"]:
     """A normaliser depends only on the earlier tag, so its emission can pay it."""
 
     def of_one(example: LinearChainCRF) -> Array:
-        scores, log = Chain(**example._potentials()), Log()
-        following = scores.emissions[1:]
-        if scores.step_transitions is not None:
-            shared = 0 if scores.transitions is None else scores.transitions
-            normalisers = log.sum(scores.step_transitions + shared + following[:, None], 2)
-        elif scores.transitions is not None:
-            normalisers = jax.vmap(log._linear_map(scores.transitions.T).__call__)(following)
+        scores, log = example._potentials(), Log()
+        emissions = at_least(scores["emissions"], 1)
+        following = emissions[1:]
+        if "steps" in scores:
+            moves = scores["steps"] + scores.get("transitions", 0)
+            normalisers = log.sum(moves + following[:, None], 2)
+        elif "transitions" in scores:
+            normalisers = jax.vmap(log._linear_map(scores["transitions"].T).__call__)(following)
         else:
             normalisers = jnp.broadcast_to(log.sum(following, 1)[:, None], following.shape)
         has_next = jnp.arange(len(following)) < example._length() - 1
         normalisers = values.pad(values.select(has_next, normalisers, 0), 0, 0, 1)
-        first = log.sum(scores.emissions[0] + (0 if scores.start is None else scores.start), 0)
-        emissions = scores.emissions - numerics.finite_or_zero(normalisers)
+        first = log.sum(emissions[0] + scores.get("start", 0), 0)
+        emissions -= numerics.finite_or_zero(normalisers)
         return example._unpacked(emissions.at[0].add(-numerics.finite_or_zero(first)))
 
     return queries.each(crf, of_one)

@@ -1,22 +1,19 @@
 """The distribution over a sentence's parses under a grammar whose rules have low rank."""
 
+from collections.abc import Collection
 from typing import ClassVar
 
 import jax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from semistruct.algorithms import grammar_cky, low_rank_cky
-from semistruct.algorithms.choosers import Chooser, Token
-from semistruct.algorithms.low_rank_cky import LowRankGrammar
-from semistruct.distributions import checks
-from semistruct.distributions.batching import map_examples
-from semistruct.distributions.model import Decoder
-from semistruct.distributions.parses import Parses
 from semistruct.distributions.pcfg import PCFG
-from semistruct.distributions.queries import batched
-from semistruct.semirings.base import Semiring
+from semistruct.distributions.shared import checks
+from semistruct.distributions.shared.batching import map_examples
+from semistruct.distributions.shared.parses import Parses
+from semistruct.distributions.shared.queries import batched
+from semistruct.engines.rules.program import Rules
+from semistruct.recurrences.low_rank_pcfg import LOW_RANK_PCFG
 from semistruct.semirings.log import Log
-from semistruct.semirings.values import Value
 
 
 class LowRankPCFG(Parses):
@@ -94,15 +91,15 @@ class LowRankPCFG(Parses):
     def _rule_scores(self, parent: Array, left: Array, right: Array) -> Float[Array, "n n"]:
         return Log().sum(self.parents[parent] + self.lefts.T[left] + self.rights.T[right], 2)
 
-    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
-        charts = low_rank_cky.inside(semiring, LowRankGrammar(**weights))
-        return grammar_cky.total(semiring, weights["root"], charts["phrase"], self._length())
+    def _potentials(self) -> dict[str, Array]:
+        phrase, word = slice(len(self.root)), slice(len(self.root), None)
+        return self._on_words() | {
+            "parents": self.parents,
+            "left_phrases": self.lefts[:, phrase],
+            "right_phrases": self.rights[:, phrase],
+            "left_words": self.lefts[:, word],
+            "right_words": self.rights[:, word],
+        }
 
-    def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
-        grammar, size, length = LowRankGrammar(**weights), len(self.terminals), self._length()
-        charts = low_rank_cky.inside(chooser.semiring, grammar)
-
-        def decode(token: Token) -> Array:
-            return low_rank_cky.backtrace(chooser, grammar, charts, length, token)[:size, :size]
-
-        return grammar_cky.total(chooser.semiring, grammar.root, charts["phrase"], length), decode
+    def _rules(self, given: Collection[str]) -> Rules:
+        return LOW_RANK_PCFG

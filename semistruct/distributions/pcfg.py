@@ -1,17 +1,13 @@
 """The distribution over a sentence's parses under a dense context-free grammar."""
 
+from collections.abc import Collection
 from typing import ClassVar
 
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from semistruct.algorithms import grammar_cky, grammar_gradient
-from semistruct.algorithms.choosers import Chooser, Token
-from semistruct.algorithms.grammar_cky import DenseGrammar
-from semistruct.distributions.model import Decoder
-from semistruct.distributions.parses import Parses
-from semistruct.semirings.base import Semiring
-from semistruct.semirings.log import Log
-from semistruct.semirings.values import Value
+from semistruct.distributions.shared.parses import Parses
+from semistruct.engines.rules.program import Rules
+from semistruct.recurrences.pcfg import PCFG_RULES
 
 
 class PCFG(Parses):
@@ -59,18 +55,14 @@ class PCFG(Parses):
     def _rule_scores(self, parent: Array, left: Array, right: Array) -> Float[Array, "n n"]:
         return self.rules[parent, left, right]
 
-    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
-        grammar = DenseGrammar(**weights)
-        if type(semiring) is Log:
-            return grammar_gradient.log_partition(grammar, self._length())
-        chart = grammar_cky.inside(semiring, grammar)
-        return grammar_cky.total(semiring, grammar.root, chart, self._length())
+    def _potentials(self) -> dict[str, Array]:
+        phrase, word = slice(len(self.root)), slice(len(self.root), None)
+        return self._on_words() | {
+            "two_phrases": self.rules[:, phrase, phrase],
+            "word_first": self.rules[:, word, phrase],
+            "word_last": self.rules[:, phrase, word],
+            "two_words": self.rules[:, word, word],
+        }
 
-    def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
-        grammar, size, length = DenseGrammar(**weights), len(self.terminals), self._length()
-        chart = grammar_cky.inside(chooser.semiring, grammar)
-
-        def decode(token: Token) -> Array:
-            return grammar_cky.backtrace(chooser, grammar, chart, length, token)[:size, :size]
-
-        return grammar_cky.total(chooser.semiring, grammar.root, chart, length), decode
+    def _rules(self, given: Collection[str]) -> Rules:
+        return PCFG_RULES

@@ -1,5 +1,6 @@
 """The semi-Markov CRF, over labelled segmentations."""
 
+from collections.abc import Collection
 from typing import ClassVar, Self
 
 import jax
@@ -7,14 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from semistruct.algorithms import segments as recurrence
-from semistruct.algorithms.choosers import Chooser, Token
-from semistruct.algorithms.segments import Segments
-from semistruct.distributions import checks, queries
-from semistruct.distributions.base import Distribution
 from semistruct.distributions.hmm import HMM
-from semistruct.distributions.model import (
-    Decoder,
+from semistruct.distributions.shared import checks, queries
+from semistruct.distributions.shared.by_rules import ByRules
+from semistruct.distributions.shared.model import (
     agrees,
     at_least,
     chosen,
@@ -22,11 +19,13 @@ from semistruct.distributions.model import (
     is_filled,
     tilt,
 )
-from semistruct.semirings.base import Semiring
-from semistruct.semirings.values import Value
+from semistruct.distributions.shared.tag_chain import links_score
+from semistruct.engines.backtrace.derivation import Derivation
+from semistruct.engines.rules.program import Rules
+from semistruct.recurrences.semi_markov import SEMI_MARKOV
 
 
-class SemiMarkovCRF(Distribution):
+class SemiMarkovCRF(ByRules):
     """A distribution over segmentations, as `labels[..., n, D]` with -1 where no segment is.
 
     Index `[i, d]` is the segment over words `i` to `i + d` inclusive, so the longest has D words.
@@ -112,39 +111,27 @@ class SemiMarkovCRF(Distribution):
         return first + width < self._length()
 
     def _potentials(self) -> dict[str, Array]:
-        zeros = jnp.zeros((self._choices(),) * 2, self._dtype())
-        scores = {"transitions": zeros, "start": zeros[0], "end": zeros[0]} | self._scores()
+        scores = self._scores()
         segments = at_least(forbid(scores.pop("segments"), self._slots()[..., None]), 1)
-        return scores | {"endings": _by_last_word(segments, -jnp.inf)}
+        return scores | {"endings": _by_last_word(segments, -jnp.inf)[: len(self.segments)]}
 
-    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
-        lifted = Segments(**weights)
-        return recurrence.total(
-            semiring, lifted, recurrence.forward(semiring, lifted, self._length())
-        )
+    def _rules(self, given: Collection[str]) -> Rules:
+        return SEMI_MARKOV
 
-    def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
-        lifted, (size, longest, _) = Segments(**weights), self.segments.shape
-        trace = recurrence.forward(chooser.semiring, lifted, self._length())
-
-        def decode(token: Token) -> Array:
-            distances, labels = recurrence.backtrace(chooser, lifted, trace, token)
-            words = jnp.arange(len(labels))
-            ends_here = (jnp.roll(distances, -1) == 0) | (words == self._length() - 1)
-            first = jnp.where(ends_here & trace.is_real, words - distances, len(words))
-            blank = jnp.full((len(words), longest), -1, jnp.int32)
-            return blank.at[first, distances].set(labels, mode="drop")[:size]
-
-        return recurrence.total(chooser.semiring, lifted, trace), decode
+    def _structure(self, derivation: Derivation) -> Int[Array, "n D"]:
+        endings = derivation.uses("endings")
+        last, width, label = endings.indices
+        return endings.place(self.segments.shape[:2], [last - width, width], label)
 
     def _score(self, structure: Int[Array, "n D"]) -> Float[Array, ""]:
-        scores, length = Segments(**self._potentials()), self._length()
+        length = self._length()
         is_word = jnp.arange(len(structure)) < length
         labels = at_least(_labels_of_words(structure), 1)
-        moves = scores.transitions[labels[:-1], labels[1:]].sum(where=(structure[1:] >= 0).any(1))
-        boundaries = scores.start[labels[0]] + scores.end[labels[length - 1]]
+        links = links_score(
+            self.transitions, self.start, self.end, labels, length, (structure[1:] >= 0).any(1)
+        )
         is_partition = jnp.all(_coverage(structure >= 0) == is_word)
-        return forbid(chosen(self.segments, structure) + moves + boundaries, is_partition)
+        return forbid(chosen(self.segments, structure) + links, is_partition)
 
     def _tilted(self, bonus: Float[Array, "n D K"]) -> dict[str, Array]:
         return {"segments": tilt(self.segments, bonus)}

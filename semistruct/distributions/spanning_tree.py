@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from semistruct.algorithms.choosers import Chooser
 from semistruct.distributions.base import Distribution
 from semistruct.distributions.dependency import DependencyCRF
-from semistruct.distributions.model import Decoder, agrees, at_least, forbid, tilt
+from semistruct.distributions.shared.model import agrees, at_least, forbid, tilt
+from semistruct.engines.backtrace.requests import Request
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
 
@@ -77,9 +77,9 @@ class SpanningTreeCRF(Distribution):
     def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
         return self._directed()._total(semiring, weights)
 
-    def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
-        total, decode = self._directed()._decoder(chooser, weights)
-        return total, lambda token: jnp.pad(decode(token), (1, 0))[: len(self.edges)]
+    def _decode(self, request: Request) -> tuple[Int[Array, "size n"], Float[Array, " size"]]:
+        heads, scores = self._directed()._decode(request)
+        return jnp.pad(heads, [(0, 0), (1, 0)])[:, : len(self.edges)], scores
 
     def _score(self, structure: Int[Array, " n"]) -> Float[Array, ""]:
         return self._directed()._score(structure[1:])

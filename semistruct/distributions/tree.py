@@ -1,21 +1,20 @@
 """The CRF over binary trees with labelled spans."""
 
+from collections.abc import Collection
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from semistruct.algorithms import cky, span_paths
-from semistruct.algorithms.choosers import Chooser, Token
-from semistruct.distributions import brackets, checks
-from semistruct.distributions.base import Distribution
-from semistruct.distributions.model import Decoder, at_least, chosen, forbid, tilt
-from semistruct.semirings import values
-from semistruct.semirings.base import Semiring
-from semistruct.semirings.values import Value
+from semistruct.distributions.shared import brackets, checks
+from semistruct.distributions.shared.by_rules import ByRules
+from semistruct.distributions.shared.model import chosen, forbid, tilt
+from semistruct.engines.backtrace.derivation import Derivation
+from semistruct.engines.rules.program import Rules
+from semistruct.recurrences.cky import CKY
 
 
-class TreeCRF(Distribution):
+class TreeCRF(ByRules):
     """A distribution over binary trees, as `labels[..., n, n]` with -1 where no span is.
 
     A tree's score adds those of its `2n - 1` labelled spans, one-word spans included.
@@ -64,21 +63,14 @@ class TreeCRF(Distribution):
         first, entry = jnp.ogrid[:size, : size * labels]
         is_span = (first * labels <= entry) & (entry < self._length() * labels)
         spans = forbid(self.spans.reshape(is_span.shape), is_span).reshape(self.spans.shape)
-        return {"spans": at_least(spans, 1, axes=2)}
+        return {"spans": spans}
 
-    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
-        summed = cky.weigh(semiring, weights["spans"])
-        return span_paths.total(semiring, cky.CKY, summed, self._length())
+    def _rules(self, given: Collection[str]) -> Rules:
+        return CKY
 
-    def _decoder(self, chooser: Chooser, weights: dict[str, Value]) -> tuple[Value, Decoder]:
-        spans, size, length = weights["spans"], len(self.spans), self._length()
-        summed = cky.weigh(chooser.semiring, spans)
-        items = span_paths.items(chooser.semiring, cky.CKY, summed, length)
-
-        def decode(token: Token) -> Array:
-            return cky.backtrace(chooser, spans, summed, items, length, token)[:size, :size]
-
-        return values.index(items["tree"], (0, length - 1)), decode
+    def _structure(self, derivation: Derivation) -> Int[Array, "n n"]:
+        spans = derivation.uses("spans")
+        return spans.place(self.spans.shape[:2], spans.indices[:2], spans.indices[2])
 
     def _score(self, structure: Int[Array, "n n"]) -> Float[Array, ""]:
         is_tree = brackets.is_binary_tree(structure >= 0, self._length())

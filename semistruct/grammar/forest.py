@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from semistruct.algorithms.sparse_cky import ABSENT, SparseGrammar
+from semistruct.engines.sparse_grammars.cky import ABSENT, SparseGrammar
 
 
 class Node(NamedTuple):

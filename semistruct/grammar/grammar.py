@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from semistruct.corpus.text import FilePath, Line
 from semistruct.corpus.transforms import simplify
 from semistruct.corpus.tree import Tree
-from semistruct.distributions import checks
+from semistruct.distributions.shared import checks
 from semistruct.grammar import cycles, generation, text_format
 from semistruct.grammar.estimation import Annotation, count_rules
 from semistruct.grammar.limits import MOST_CHART_ENTRIES, fits_in_memory

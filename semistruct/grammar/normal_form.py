@@ -13,7 +13,7 @@ from itertools import chain
 import numpy as np
 from jaxtyping import Bool, Int
 
-from semistruct.algorithms.sparse_cky import ABSENT, SparseGrammar
+from semistruct.engines.sparse_grammars.cky import ABSENT, SparseGrammar
 from semistruct.grammar import spelling
 from semistruct.grammar.estimation import Annotation
 from semistruct.grammar.rules import Rule, Terminal

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from semistruct.corpus.tree import Tree
-from semistruct.distributions import checks
+from semistruct.distributions.shared import checks
 from semistruct.grammar import programs, trees
 from semistruct.grammar.cycles import Divergent
 from semistruct.grammar.limits import check_entries, padded_size

@@ -10,10 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from semistruct.algorithms import sparse_cky
-from semistruct.algorithms.chart import Chart
-from semistruct.algorithms.choosers import Sampler
-from semistruct.algorithms.sparse_cky import Weights
+from semistruct.engines.spans.chart import Chart
+from semistruct.engines.sparse_grammars import cky
+from semistruct.engines.sparse_grammars.cky import Weights
 from semistruct.grammar.cycles import HARMLESS_GAIN
 from semistruct.grammar.limits import padded_size
 from semistruct.grammar.normal_form import RuleSet
@@ -29,7 +28,7 @@ LogWeights = Float[Array, " rules"]
 
 
 class Words(NamedTuple):
-    """One sentence, padded. `lexicon` is as `sparse_cky.inside` takes it."""
+    """One sentence, padded. `lexicon` is as `cky.inside` takes it."""
 
     lexicon: Int[Array, "n P"]
     length: Int[Array, ""]
@@ -52,13 +51,11 @@ def _inside(
     rules: RuleSet, semiring: Semiring, lifted: Any, words: Words, bonus: Any = None
 ) -> tuple[Weights, Chart]:
     weights = Weights.of(semiring, rules.sparse, lifted)
-    return weights, sparse_cky.inside(rules.sparse, weights, words.lexicon, bonus)
+    return weights, cky.inside(rules.sparse, weights, words.lexicon, bonus)
 
 
 def _value(rules: RuleSet, semiring: Semiring, lifted: Any, words: Words) -> Any:
-    return semiring.lower(
-        sparse_cky.total(_inside(rules, semiring, lifted, words)[1], words.length)
-    )
+    return semiring.lower(cky.total(_inside(rules, semiring, lifted, words)[1], words.length))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -101,7 +98,7 @@ def marginals(rules: RuleSet, log_weights: LogWeights, words: Words) -> Float[Ar
 
     def log_partition(bonus: Array) -> tuple[Array, tuple[Weights, Chart]]:
         weights, chart = _inside(rules, Log(), log_weights, words, bonus)
-        return Log().lower(sparse_cky.total(chart, words.length)), (weights, chart)
+        return Log().lower(cky.total(chart, words.length)), (weights, chart)
 
     zeros = jnp.zeros((size, size, rules.sparse.size), log_weights.dtype)
     counts, (weights, chart) = jax.grad(log_partition, has_aux=True)(zeros)
@@ -162,7 +159,7 @@ def by_length(
 ) -> Float[Array, "size symbols"]:
     """The log of each symbol's total weight over the strings of each length from 1."""
     weights = Weights.of(Log(), rules.sparse, log_weights)
-    return sparse_cky.by_length(rules.sparse, weights, any_word, size)
+    return cky.by_length(rules.sparse, weights, any_word, size)
 
 
 @partial(jax.jit, static_argnums=(0, 4))
@@ -171,5 +168,5 @@ def samples(
 ) -> Derivations:
     """A derivation drawn with each key."""
     weights, chart = _inside(rules, Log(), log_weights, words)
-    walk = partial(sparse_cky.backtrace, Sampler(), rules.sparse, weights, words.lexicon, chart)
+    walk = partial(cky.sample, rules.sparse, weights, words.lexicon, chart)
     return Derivations(*lax.map(partial(walk, words.length, room), keys))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semistruct.algorithms.sparse_cky import ABSENT
+from semistruct.engines.sparse_grammars.cky import ABSENT
 from semistruct.grammar.forest import Forest, Node, Rewrite
 
 MOST_NODES = 5_000_000

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from semistruct.corpus.tree import Tree
-from semistruct.distributions import checks
+from semistruct.distributions.shared import checks
 from semistruct.grammar import limits, programs, ranking, spelling
 from semistruct.grammar.forest import Forest, Node
 from semistruct.grammar.normal_form import RuleSet

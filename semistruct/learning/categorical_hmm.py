@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from semistruct.distributions import checks
-from semistruct.distributions.fields import Fields
 from semistruct.distributions.hmm import HMM
-from semistruct.distributions.model import UNKNOWN
+from semistruct.distributions.shared import checks
+from semistruct.distributions.shared.fields import Fields
+from semistruct.distributions.shared.model import UNKNOWN
 from semistruct.learning.observations import Observed, in_groups, in_one_batch, states_of
 from semistruct.learning.sums import sum_by_group
 from semistruct.semirings import numerics

@@ -1,4 +1,4 @@
-"""Structures as differentiable layers. Each function returns an array shaped like `marginals()`."""
+"""Structures as differentiable layers. Each function returns parts, shaped like `marginals()`."""
 
 from typing import Any
 
@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from semistruct.distributions import checks, queries
 from semistruct.distributions.base import Distribution
-from semistruct.distributions.model import Parts
-from semistruct.semirings import numerics
+from semistruct.distributions.shared import checks, queries
+from semistruct.distributions.shared.model import Parts
+from semistruct.semirings import values
 from semistruct.semirings.sparsemax import Sparsemax
 
 
@@ -47,7 +47,10 @@ def straight_through_sample(dist: Distribution, key: PRNGKeyArray) -> Parts:
 
 def _with_slope_of_marginals(dist: Distribution, structure: Array) -> Parts:
     marginals = dist.marginals()
-    return dist.to_parts(structure) + (marginals - lax.stop_gradient(marginals))
+    parts = dist.to_parts(structure)
+    return jax.tree.map(
+        lambda hard, soft: hard + (soft - lax.stop_gradient(soft)), parts, marginals
+    )
 
 
 def implicit_mle(
@@ -81,10 +84,10 @@ def _implicit_forward(scores: dict[str, Array], dist: Distribution, step_size: A
 
 def _implicit_backward(saved: tuple[Distribution, Array, Array], cotangent: Parts) -> Any:
     dist, best, step_size = saved
-    target = dist.tilt(-step_size * cotangent).argmax()
+    target = dist.tilt(jax.tree.map(lambda slope: -step_size * slope, cotangent)).argmax()
 
     def gap(scores: dict[str, Array]) -> Array:
-        best_score, target_score = dist._replace(**scores).score(jnp.stack([best, target]))
+        best_score, target_score = dist._replace(**scores).score(values.stack([best, target]))
         return jnp.sum(best_score - target_score) / step_size
 
     return jax.grad(gap)(dist._scores()), None, None
@@ -103,11 +106,18 @@ def sparse_marginals(dist: Distribution) -> Parts:
     >>> ss.sparse_marginals(ss.LinearChainCRF([[0.5, 0.0, -1.0]])).tolist()
     [[0.75, 0.25, 0.0]]
     """
-    return numerics.clamp(queries.each(dist, lambda one: one._part_gradient(Sparsemax())), 0, 1)
+    return queries.within_range(
+        dist, queries.each(dist, lambda one: one._part_gradient(Sparsemax()))
+    )
 
 
 def _gumbel(dist: Distribution, key: PRNGKeyArray, noise: ArrayLike) -> Parts:
     scale = checks.as_positive("noise", noise, or_zero=True)
     checks.check_scalar("noise", scale)
-    shape = dist.batch_shape + dist._no_bonus().shape
-    return scale * jax.random.gumbel(checks.as_key(key), shape, dist._dtype())
+    zeros, structure = jax.tree.flatten(dist._no_bonus())
+    key = checks.as_key(key)
+    keys = [key] if len(zeros) == 1 else jax.random.split(key, len(zeros))
+    return structure.unflatten(
+        scale * jax.random.gumbel(own, dist.batch_shape + like.shape, like.dtype)
+        for own, like in zip(keys, zeros, strict=True)
+    )

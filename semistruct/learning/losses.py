@@ -5,12 +5,13 @@ An example whose gold structure is impossible has an infinite loss and no gradie
 
 from typing import Literal, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from semistruct.distributions import checks
 from semistruct.distributions.base import Distribution
+from semistruct.distributions.shared import checks
 from semistruct.semirings import numerics
 
 Reduction: TypeAlias = Literal["mean", "sum", "none"]
@@ -71,10 +72,16 @@ def max_margin_loss(
     """
     margin = checks.as_positive("margin", margin, or_zero=True)
     checks.check_scalar("margin", margin)
-    gold_parts = dist.to_parts(gold)
-    rival = dist.tilt(lax.stop_gradient(margin) * (0.5 - gold_parts)).argmax()
-    part_axes = tuple(range(-len(dist._part_axes.split()), 0))
-    cost = jnp.abs(dist.to_parts(rival) - gold_parts).sum(part_axes) / 2
+    gold_parts, scale = dist.to_parts(gold), lax.stop_gradient(margin)
+    rival = dist.tilt(
+        jax.tree.map(lambda parts: scale * (0.5 - jnp.minimum(parts, 1)), gold_parts)
+    ).argmax()
+
+    def differences(theirs: Array, ours: Array, axes: str) -> Array:
+        return jnp.abs(theirs - ours).sum(tuple(range(-len(axes.split()), 0)))
+
+    by_array = jax.tree.map(differences, dist.to_parts(rival), gold_parts, dist._part_axes)
+    cost = sum(jax.tree.leaves(by_array)) / 2
     return _reduce(_lead(dist, rival, gold, margin * cost), weights, reduction)
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from semistruct.distributions import checks
-from semistruct.distributions.model import UNKNOWN
+from semistruct.distributions.shared import checks
+from semistruct.distributions.shared.model import UNKNOWN
 from semistruct.learning import ragged
 
 MOST_PADDING = 100_000_000

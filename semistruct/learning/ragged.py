@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from semistruct.distributions import checks
+from semistruct.distributions.shared import checks
 
 # Each array is compiled for, which costs more than this much padding does.
 _FREE_PADDING = 4096

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from semistruct.corpus import schemes
 from semistruct.corpus.sentence import Sentence
 from semistruct.distributions.hmm import HMM
-from semistruct.distributions.model import forbid
+from semistruct.distributions.shared.model import forbid
 from semistruct.grammar import unknown_words
 from semistruct.learning.categorical_hmm import CategoricalHMM
 from semistruct.models.base import Fitting, Settings

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, ArrayLike, Float
 
-from semistruct.distributions import checks
 from semistruct.distributions.linear_chain import LinearChainCRF
+from semistruct.distributions.shared import checks
 from semistruct.nn.inputs import Hidden, Lengths, Mask, words_only
 from semistruct.nn.trees import BiaffineCRF
 

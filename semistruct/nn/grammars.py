@@ -6,8 +6,8 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from semistruct.distributions import checks
 from semistruct.distributions.pcfg import PCFG
+from semistruct.distributions.shared import checks
 from semistruct.nn.inputs import Hidden, Lengths, words_only
 
 

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, Shaped
 
-from semistruct.distributions import checks
+from semistruct.distributions.shared import checks
 
 Hidden: TypeAlias = Float[ArrayLike, "*batch n features"]
 Lengths: TypeAlias = Int[ArrayLike, "*batch"] | None

@@ -8,8 +8,8 @@ from flax import nnx
 
 from semistruct.corpus.schemes import allowed_transitions
 from semistruct.distributions.linear_chain import LinearChainCRF
-from semistruct.distributions.model import forbid
 from semistruct.distributions.semi_markov import SemiMarkovCRF
+from semistruct.distributions.shared.model import forbid
 from semistruct.nn.inputs import Hidden, Lengths, Mask, words_only
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from semistruct.distributions import checks
 from semistruct.distributions.dependency import DependencyCRF
 from semistruct.distributions.labelled_dependency import LabelledDependencyCRF
+from semistruct.distributions.shared import checks
 from semistruct.distributions.tree import TreeCRF
 from semistruct.nn.inputs import Hidden, Lengths, words_only
 

@@ -114,8 +114,32 @@ class Semiring(ABC):
         return LinearMap(self, matrix)
 
     def _factor_out(self, vector: Value) -> tuple[Value, Value | None]:
-        """`vector` at a safe magnitude, and the common factor taken out of it, if any."""
+        """`vector` at a safe magnitude, and the common factor taken out of it, if any.
+
+        Only a semiring whose `times` adds each field may override this.
+        """
         return vector, None
+
+    def _anchor(self, value: Value, axis: int) -> Value:
+        """For `Anchored`: any value that is close to the sum along `axis`."""
+        return self.sum(value, axis)
+
+    def _in_nats(self, value: Value) -> Value:
+        """For `Anchored`: the fields of a value in nats."""
+        return value
+
+    @property
+    def _of_weights(self) -> Semiring:
+        """The semiring that weights are given in, and in which they multiply each other."""
+        return self
+
+    def _as_factor(self, weight: Value) -> Value:
+        """A value of `_of_weights`, ready to multiply one of this semiring."""
+        return weight
+
+    def _as_item(self, weight: Value) -> Value:
+        """A value of `_of_weights` as one of this semiring."""
+        return weight
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -130,6 +154,7 @@ class Semiring(ABC):
                 "_dot",
                 "_linear_map",
                 "_factor_out",
+                "_anchor",
             ):
                 if shortcut not in vars(cls):
                     setattr(cls, shortcut, getattr(Semiring, shortcut))

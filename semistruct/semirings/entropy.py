@@ -17,6 +17,8 @@ from semistruct.semirings.expectation import Average, Averages, centre_average, 
 from semistruct.semirings.log import Log, centre
 from semistruct.semirings.passes import Passes
 
+UNIT = 2.0**16
+
 
 class Entropy(Averages):
     """`evaluate` gives the entropy in nats."""
@@ -48,7 +50,11 @@ class Entropy(Averages):
 
 
 class DivergenceValue(NamedTuple):
-    """A set's log-weight under p and under q, and the divergence between them within it."""
+    """A set's log-weight under p and under q, and the divergence between them within it.
+
+    The last two count in `UNIT` nats. Where q has finite stand-ins for `-inf`, their sums would
+    overflow, though they matter as long as p allows them.
+    """
 
     log_p: Float[Array, "*shape"]
     log_q: Float[Array, "*shape"]
@@ -87,8 +93,12 @@ class Divergence(Semiring):
     def sum(self, value: DivergenceValue, axis: int) -> DivergenceValue:
         """The divergence in choosing an alternative, plus the expected divergence within it."""
         log_p, shares, log_p_shares = numerics.log_normalise(value.log_p, axis)
-        log_q, _, log_q_shares = numerics.log_normalise(value.log_q, axis)
-        surprise = (log_p_shares if self.relative else 0) - numerics.finite_or_zero(log_q_shares)
+        top = numerics.peak(value.log_q, axis)
+        below_top = numerics.shifted(value.log_q, top, axis)
+        above_top = numerics.finite_or_zero(Log().sum(below_top * UNIT, axis)) / UNIT
+        log_q, log_q_shares = top + above_top, below_top - jnp.expand_dims(above_top, axis)
+        own = log_p_shares / UNIT if self.relative else 0
+        surprise = own - numerics.finite_or_zero(log_q_shares)
         divergence = weighted_sum(shares, value.divergence + surprise, axis)
         infinite = (value.infinite & (value.log_p > -jnp.inf)).any(axis)
         return DivergenceValue(log_p, log_q, divergence, infinite)
@@ -99,19 +109,21 @@ class Divergence(Semiring):
 
     def lift_pair(self, p: Float[Array, "*shape"], q: Float[Array, "*shape"]) -> DivergenceValue:
         """Parts with their scores under p and under q."""
-        return DivergenceValue(p, q, jnp.zeros_like(p), (p > -jnp.inf) & (q == -jnp.inf))
+        return DivergenceValue(p, q / UNIT, jnp.zeros_like(p), (p > -jnp.inf) & (q == -jnp.inf))
 
     def lower(self, value: DivergenceValue) -> Float[Array, "*shape"]:
         """The divergence, which is 0 if p has no structure."""
-        divergence = jnp.where(value.infinite, jnp.inf, numerics.clamp(value.divergence, 0, None))
+        divergence = jnp.where(
+            value.infinite, jnp.inf, numerics.clamp(value.divergence, 0, None) * UNIT
+        )
         return jnp.where(value.log_p == -jnp.inf, 0, divergence)
 
     def _sum_products(self, fold: Fold, zero: DivergenceValue) -> DivergenceValue:
         p = Passes(self, fold, lambda term: term.log_p, zero.log_p)
-        q = Passes(self, fold, lambda term: term.log_q, zero.log_q)
+        q = Passes(self, fold, lambda term: term.log_q, zero.log_q, UNIT)
 
         def with_surprise(term: DivergenceValue) -> Array:
-            own = p.below_top(term) - p.above_top if self.relative else 0
+            own = (p.below_top(term) - p.above_top) / UNIT if self.relative else 0
             return term.divergence + (
                 own - numerics.finite_or_zero(q.below_top(term) - q.above_top)
             )
@@ -126,11 +138,14 @@ class Divergence(Semiring):
     def _elementwise(self) -> Elementwise:
         return Elementwise(self)
 
+    def _in_nats(self, value: DivergenceValue) -> DivergenceValue:
+        return value._replace(log_q=value.log_q * UNIT, divergence=value.divergence * UNIT)
+
     def _factor_out(self, vector: DivergenceValue) -> tuple[DivergenceValue, DivergenceValue]:
         (log_p, divergence), (top_p, common) = centre_average(
             Average(vector.log_p, vector.divergence)
         )
-        log_q, top_q = centre(vector.log_q)
+        log_q, top_q = centre(vector.log_q, UNIT)
         return (
             DivergenceValue(log_p, log_q, divergence, vector.infinite),
             DivergenceValue(top_p, top_q, common, jnp.array(False)),

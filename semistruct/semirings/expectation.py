@@ -92,7 +92,11 @@ class _TangentMap(LinearMap):
             return apply(Log()._linear_map(matrix), *operands)
 
         log_weights, means = zip(self.matrix, *operands, strict=True)
-        return Average(*jax.jvp(in_log_space, log_weights, means))
+        # A weight of 0 must silence any mean, so none may overflow on the way.
+        limit, room = jnp.finfo(means[0].dtype).max, 2.0**16
+        small = tuple(jnp.clip(mean, -limit, limit) / room for mean in means)
+        log_weight, mean = jax.jvp(in_log_space, log_weights, small)
+        return Average(log_weight, mean * room)
 
 
 def weighted_sum(shares: Float[Array, "..."], terms: Float[Array, "..."], axis: int) -> Array:
@@ -103,7 +107,8 @@ def weighted_sum(shares: Float[Array, "..."], terms: Float[Array, "..."], axis: 
 def centre_average(vector: Average) -> tuple[Average, Average]:
     """`vector` with both fields moved toward 0, and what was taken off them."""
     log_weight, top = centre(vector.log_weight)
-    # Taking the heaviest entry's mean out of them all cancels nothing that matters.
-    heaviest = (log_weight == log_weight.max()) & (log_weight > -jnp.inf)
-    common = numerics.finite_or_zero(numerics.peak(jnp.where(heaviest, vector.mean, -jnp.inf), 0))
+    # The mean nearest 0 is the one that takes no precision from any other.
+    sizes = jnp.where(log_weight > -jnp.inf, -jnp.abs(vector.mean), -jnp.inf)
+    is_nearest = (sizes == numerics.largest(sizes)) & (sizes > -jnp.inf)
+    common = numerics.finite_or_zero(numerics.largest(jnp.where(is_nearest, vector.mean, -jnp.inf)))
     return Average(log_weight, vector.mean - common), Average(top, common)

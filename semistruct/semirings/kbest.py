@@ -1,20 +1,17 @@
 """The semiring of the k best scores."""
 
-import math
 import operator
 from collections.abc import Sequence
-from functools import cache, partial, reduce
-from typing import Any
+from functools import cache, reduce
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from semistruct.semirings.base import Elementwise, Fold, Semiring
+from semistruct.semirings.base import Semiring
 
-# Past this, a list is too long to unroll.
-_MOST_UNROLLED = 8
+_MOST_K = 1_000_000
 
 
 class KBest(Semiring):
@@ -23,6 +20,8 @@ class KBest(Semiring):
     def __init__(self, k: int) -> None:
         if not isinstance(k, int | np.integer) or k < 1:
             raise ValueError(f"k must be a positive integer, known before tracing; got {k!r}")
+        if k > _MOST_K:
+            raise ValueError(f"k must be at most {_MOST_K:,}; got {k:,}")
         self.k = int(k)
 
     def zero(self) -> Float[Array, " k"]:
@@ -52,13 +51,6 @@ class KBest(Semiring):
     def _dot(self, left: Float[Array, "... k"], right: Float[Array, "... k"]) -> Array:
         return self.sum(self._contenders([left, right])[0], 0)
 
-    def _elementwise(self) -> Elementwise | None:
-        if self.k > _MOST_UNROLLED:
-            return None
-        return Elementwise(
-            _Ranks(self.k), partial(jnp.unstack, axis=-1), partial(jnp.stack, axis=-1)
-        )
-
     def _contenders(
         self, factors: Sequence[Float[Array, "... k"]]
     ) -> tuple[Float[Array, "... contenders"], Int[np.ndarray, "factors contenders"]]:
@@ -66,33 +58,6 @@ class KBest(Semiring):
         ranks = np.array(_contending_ranks(self.k, len(factors)), np.int32).T
         terms = (factor[..., rank] for factor, rank in zip(factors, ranks, strict=True))
         return reduce(operator.add, terms), ranks
-
-
-class _Ranks(KBest):
-    """The same lists as tuples of arrays, kept in order by comparing and exchanging."""
-
-    def zero(self) -> Any:
-        return (-jnp.inf,) * self.k
-
-    def one(self) -> Any:
-        return (0.0, *self.zero()[1:])
-
-    def times(self, left: Any, right: Any) -> Any:
-        return self._insert((jnp.full_like(left[0], -jnp.inf),) * self.k, [left, right])
-
-    def _sum_products(self, fold: Fold, zero: Any) -> Any:
-        return fold(self._insert, zero)
-
-    def _insert(
-        self, best: Sequence[Array], factors: Sequence[Sequence[Array]]
-    ) -> tuple[Array, ...]:
-        best = list(best)
-        for ranks in _contending_ranks(self.k, len(factors)):
-            score = reduce(operator.add, map(operator.getitem, factors, ranks))
-            # Those that match or beat it are in the list already.
-            for i in range(math.prod(rank + 1 for rank in ranks) - 1, self.k):
-                best[i], score = jnp.maximum(best[i], score), jnp.minimum(best[i], score)
-        return tuple(best)
 
 
 @cache

@@ -39,12 +39,17 @@ class LogScores(Semiring):
         return jnp.where(value == -jnp.inf, -jnp.inf, value)
 
 
-def centre(vector: Float[Array, " K"]) -> tuple[Float[Array, " K"], Float[Array, ""]]:
-    """Log-scores moved toward 0, where floats are finest, and the amount taken off them."""
+def centre(
+    vector: Float[Array, " K"], unit: float = 1.0
+) -> tuple[Float[Array, " K"], Float[Array, ""]]:
+    """Log-scores moved toward 0, where floats are finest, and the amount taken off them.
+
+    They count in `unit` nats.
+    """
     # A huge score may be a dead end, so it must not drag small ones out of their precision.
-    nearest_zero = -numerics.peak(-jnp.abs(vector), 0)
-    top = numerics.finite_or_zero(numerics.peak(vector, 0))
-    shift = jnp.where(top <= _HARMLESS_SHIFT + 2 * nearest_zero, top, 0)
+    nearest_zero = -numerics.largest(-jnp.abs(vector))
+    top = numerics.finite_or_zero(numerics.largest(vector))
+    shift = jnp.where(top <= _HARMLESS_SHIFT / unit + 2 * nearest_zero, top, 0)
     return vector - shift, shift
 
 
@@ -74,6 +79,9 @@ class Log(LogScores):
     def _factor_out(self, vector: Float[Array, " K"]) -> tuple[Array, Array]:
         return centre(vector)
 
+    def _anchor(self, value: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+        return numerics.maximum(value, axis)
+
 
 class Max(LogScores):
     """Keeps the best: `evaluate` gives the top score, and its gradient one best structure."""
@@ -98,6 +106,9 @@ class Max(LogScores):
 
     def _factor_out(self, vector: Float[Array, " K"]) -> tuple[Array, Array]:
         return centre(vector)
+
+    def _anchor(self, value: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+        return numerics.maximum(value, axis)
 
 
 @jax.tree_util.register_dataclass

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 # LLVM unrolls a reduction of up to this many terms, and then vectorises across the other axes.
 UNROLLED = 8
@@ -48,10 +48,39 @@ def _fused_sum_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> 
     return fused_sum(primals[0], axis), tangents[0].sum(axis)
 
 
+def computed_once(value: PyTree) -> PyTree:
+    """`value`, with its floats stored in memory and not computed again by each of their readers.
+
+    XLA copies cheap arithmetic into all that read it, and drops barriers first. It does not copy a
+    division. This one is by a 1 that XLA cannot see through and LLVM can, so it costs nothing.
+    """
+
+    def divided(leaf: Array) -> Array:
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        return leaf / ((_bits(leaf) | 1) & 1).astype(leaf.dtype)
+
+    return jax.tree.map(divided, value)
+
+
+def _in_order(bits: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """The bits of floats as integers in the same order. It is its own inverse."""
+    return bits ^ ((bits >> (bits.dtype.itemsize * 8 - 1)) & jnp.iinfo(bits.dtype).max)
+
+
+def _bits(floats: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    return lax.bitcast_convert_type(lax.stop_gradient(floats), f"int{floats.dtype.itemsize * 8}")
+
+
+def largest(scores: Float[Array, " options"]) -> Float[Array, ""]:
+    """As `peak`, but it may miss NaN. It compares integers, which vectorises along one axis."""
+    return lax.bitcast_convert_type(_in_order(_in_order(_bits(scores)).max()), scores.dtype)
+
+
 def first_best(scores: Float[Array, " options"]) -> Int[Array, ""]:
     """`argmax`, as two plain reductions, which vectorise where one over pairs does not."""
     positions = jnp.arange(len(scores), dtype=jnp.int32)
-    return jnp.where(scores == maximum(scores, 0), positions, len(scores) - 1).min()
+    return jnp.where(scores == largest(scores), positions, len(scores) - 1).min()
 
 
 def peak(scores: Float[Array, "..."], axis: int) -> Float[Array, "..."]:

@@ -1,4 +1,4 @@
-"""Log-weights and weighted means of terms that come one at a time, as tiles give them."""
+"""Log-weights and weighted means of terms that come one at a time, as a kernel gives them."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -12,18 +12,27 @@ from semistruct.semirings.base import Fold, Semiring
 
 
 class Passes:
-    """One pass finds the largest log-weight, one the total, and one each mean."""
+    """One pass finds the largest log-weight, one the total, and one each mean.
+
+    Log-weights count in `unit` nats.
+    """
 
     def __init__(
-        self, semiring: Semiring, fold: Fold, log_weight: Callable[[Any], Array], like: Array
+        self,
+        semiring: Semiring,
+        fold: Fold,
+        log_weight: Callable[[Any], Array],
+        like: Array,
+        unit: float = 1.0,
     ) -> None:
         self._semiring, self._factors, self._log_weight = semiring, fold, log_weight
+        self._unit = unit
         lowest = jnp.full_like(like, -jnp.inf)
         top = self._fold(lambda top, term: jnp.maximum(top, log_weight(term)), lowest)
         self._top = numerics.finite_or_zero(top)
-        total = self._fold(lambda t, term: t + jnp.exp(self.below_top(term)), jnp.zeros_like(like))
+        total = self._fold(lambda t, term: t + self._weight(term), jnp.zeros_like(like))
         self._total = jnp.where(top == -jnp.inf, 1, total)
-        self.above_top = jnp.log(self._total)
+        self.above_top = jnp.log(self._total) / unit
         self.log_total = top + self.above_top
 
     def _fold(self, add: Callable[[Array, Any], Array], total: Array) -> Array:
@@ -34,11 +43,14 @@ class Passes:
         """A term's log-weight, less the largest."""
         return self._log_weight(term) - self._top
 
+    def _weight(self, term: Any) -> Array:
+        return jnp.exp(self.below_top(term) * self._unit)
+
     def mean(self, quantity: Callable[[Any], Array]) -> Array:
         """The weighted mean over the terms."""
 
         def add(total: Array, term: Any) -> Array:
-            weight = jnp.exp(self.below_top(term))
+            weight = self._weight(term)
             return total + weight * jnp.where(weight == 0, 0, quantity(term))
 
         return self._fold(add, jnp.zeros_like(self._total)) / self._total

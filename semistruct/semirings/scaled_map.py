@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from semistruct.semirings import numerics
+from semistruct.semirings import numerics, values
 from semistruct.semirings.base import LinearMap, Semiring
+from semistruct.semirings.values import Value
 
 # The most entries of a matrix that the exact form works on at once.
 _CHUNK = 2**15
@@ -32,15 +33,20 @@ def einsum(subscripts: str, *operands: Float[Array, "..."]) -> Float[Array, "...
 class ChunkedMap(LinearMap):
     """The map as defined, a few columns at a time: XLA reserves its memory even if unused."""
 
-    def __call__(self, vector: Float[Array, " K"]) -> Float[Array, " M"]:
+    def __call__(self, vector: Value) -> Value:
         """As `LinearMap.__call__`."""
-        rows, columns = self.matrix.shape
+        rows, columns = values.shape(self.matrix)[:2]
         chunks = min(-(-rows * columns // _CHUNK), columns)
         if chunks <= 1:
             return LinearMap.__call__(self, vector)
-        blocks = jnp.pad(self.matrix, [(0, 0), (0, -columns % chunks)]).reshape(rows, chunks, -1)
+
+        def in_blocks(leaf: Array) -> Array:
+            padded = jnp.pad(leaf, [(0, 0), (0, -columns % chunks)])
+            return padded.reshape(rows, chunks, -1).swapaxes(0, 1)
+
         apply = jax.checkpoint(lambda block: LinearMap(self.semiring, block)(vector))
-        return lax.map(apply, blocks.swapaxes(0, 1)).ravel()[:columns]
+        blocks = lax.map(apply, jax.tree.map(in_blocks, self.matrix))
+        return values.index(values.merge_axes(blocks), slice(columns))
 
     def on_pairs(self, left: Float[Array, "k B"], right: Float[Array, "k C"]) -> Float[Array, " M"]:
         """As `LinearMap.on_pairs`."""

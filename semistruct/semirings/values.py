@@ -4,6 +4,7 @@ The leaves of a value share their leading axes, which the dynamic programs index
 have further axes of its own, so everything here counts axes from the front.
 """
 
+from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -96,10 +97,7 @@ def resize(value: Value, constant: Value, *sizes: int) -> Value:
     def fit(leaf: Array, filler: Array) -> Array:
         shape = (*sizes, *leaf.shape[len(sizes) :])
         widths = [(0, new - old, 0) for new, old in zip(shape, leaf.shape, strict=True)]
-        if jnp.ndim(filler) == 0:
-            return lax.pad(leaf, jnp.asarray(filler, leaf.dtype), widths)
-        is_old = lax.pad(jnp.ones(leaf.shape, bool), False, widths)
-        return jnp.where(is_old, fit(leaf, jnp.zeros(())), jnp.asarray(filler, leaf.dtype))
+        return _padded(leaf, filler, widths)
 
     return jax.tree.map(fit, value, constant)
 
@@ -112,3 +110,57 @@ def select(condition: Bool[Array, "*leading"], value: Value, otherwise: Value) -
         return jnp.where(jnp.expand_dims(condition, own_axes), leaf, jnp.asarray(other, leaf.dtype))
 
     return jax.tree.map(choose, value, otherwise)
+
+
+def shape(value: Value) -> tuple[int, ...]:
+    """The shape of the first leaf, which begins with the axes that all the leaves share."""
+    return jax.tree.leaves(value)[0].shape
+
+
+def broadcast(value: Value, *sizes: int) -> Value:
+    """`value` with its first axes stretched to `sizes`."""
+    return jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, sizes + leaf.shape[len(sizes) :]), value
+    )
+
+
+def broadcast_scalar(value: Value, *sizes: int) -> Value:
+    """Copies of one value, along new first axes."""
+    return jax.tree.map(lambda leaf: lax.broadcast(leaf, sizes), value)
+
+
+def slide(value: Value, constant: Value, axis: int, offset: int, size: int) -> Value:
+    """`value[offset : offset + size]` along `axis`, with `constant` where that is out of bounds."""
+    old = shape(value)[axis]
+    start, stop = (min(max(end, 0), old) for end in (offset, offset + size))
+    before = min(max(-offset, 0), size)
+
+    def fit(leaf: Array, filler: Array) -> Array:
+        part = lax.slice_in_dim(leaf, start, stop, axis=axis) if stop - start < old else leaf
+        widths = [(0, 0, 0)] * leaf.ndim
+        widths[axis] = before, size - before - (stop - start), 0
+        return _padded(part, filler, widths) if stop - start < size else part
+
+    return jax.tree.map(fit, value, constant)
+
+
+def _padded(leaf: Array, filler: ArrayLike, widths: list[tuple[int, int, int]]) -> Array:
+    filler = jnp.asarray(filler, leaf.dtype)
+    if filler.ndim == 0:
+        return lax.pad(leaf, filler, widths)
+    is_old = lax.pad(jnp.ones(leaf.shape, bool), False, widths)
+    return jnp.where(is_old, _padded(leaf, 0, widths), filler)
+
+
+def window(value: Value, start: Int[ArrayLike, ""], count: int) -> Value:
+    """`value[start : start + count]` for a traced `start`, which must keep it in bounds."""
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_slice_in_dim(leaf, start, count, allow_negative_indices=False),
+        value,
+    )
+
+
+def overwrite(value: Value, start: Int[ArrayLike, ""], block: Value) -> Value:
+    """As `put` along the first axis, but with no scatter, which a kernel cannot hold."""
+    write = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
+    return jax.tree.map(lambda leaf, new: write(leaf, new, start), value, block)

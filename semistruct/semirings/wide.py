@@ -1,7 +1,8 @@
-"""Probabilities as a mantissa and an unbounded binary exponent.
+"""Probabilities as a mantissa and an unbounded exponent of 4.
 
 They have the range of log-scores, but a sum needs no `exp`: scaling by a power of two is a bit
-shift. Bit shifts have no derivative, so this semiring serves only where nothing is differentiated.
+shift. In base 2, the exponent of the lowest log-score would overflow. Only mantissas have
+derivatives.
 """
 
 import math
@@ -12,18 +13,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from semistruct.semirings import numerics
 from semistruct.semirings.base import Fold, Semiring
 
-# ln 2 in two parts. The first has few bits, so its product with an exponent is exact.
-_LN2_HIGH = 355 / 512
-_LN2_LOW = math.log(2) - _LN2_HIGH
+# ln 4 in two parts. The first has few bits, so its product with an exponent is exact.
+_LN4_HIGH = 355 / 256
+_LN4_LOW = math.log(4) - _LN4_HIGH
 
 
 class WideFloat(NamedTuple):
-    """`mantissa * 2 ** exponent`. The exponent is a whole number, or `-inf` for zero."""
+    """`mantissa * 4 ** exponent`. The exponent is a whole number, or `-inf` for zero."""
 
     mantissa: Float[Array, "*shape"]
     exponent: Float[Array, "*shape"]
@@ -41,9 +42,9 @@ class Wide(Semiring):
         return WideFloat(jnp.array(1.0), jnp.array(0.0))
 
     def times(self, left: WideFloat, right: WideFloat) -> WideFloat:
-        """The product, with its mantissa brought back into [1, 2)."""
+        """The product, with its mantissa brought back into [1, 4)."""
         mantissa = left.mantissa * right.mantissa
-        carry = _binary_exponent(mantissa)
+        carry = _exponent_of(mantissa)
         return WideFloat(mantissa * _from_exponent(-carry), left.exponent + right.exponent + carry)
 
     def sum(self, value: WideFloat, axis: int) -> WideFloat:
@@ -54,16 +55,21 @@ class Wide(Semiring):
 
     def lift(self, scores: Float[Array, "*shape"]) -> WideFloat:
         """`exp(scores)`."""
-        exponent = jnp.floor(scores * (1 / math.log(2)))
-        remainder = scores - exponent * _LN2_HIGH - exponent * _LN2_LOW
+        constant = lax.stop_gradient(scores)
+        exponent = jnp.floor(constant * (1 / math.log(4)))
+        remainder = constant - exponent * _LN4_HIGH - exponent * _LN4_LOW
         # The remainder of a huge score is rounding noise, and must not overflow.
-        mantissa = jnp.exp(jnp.clip(remainder, -2, 2))
-        return WideFloat(jnp.where(exponent == -jnp.inf, 0, mantissa), exponent)
+        mantissa = jnp.where(exponent == -jnp.inf, 0, jnp.exp(jnp.clip(remainder, -2, 2)))
+        return WideFloat(mantissa, exponent)
 
     def lower(self, value: WideFloat) -> Float[Array, "*shape"]:
         """The natural log."""
         exponent = numerics.finite_or_zero(value.exponent)
-        return jnp.log(value.mantissa) + exponent * _LN2_LOW + exponent * _LN2_HIGH
+        log = jnp.log(value.mantissa) + exponent * _LN4_LOW + exponent * _LN4_HIGH
+        # Rounding alone must not take the lowest float to -inf.
+        just_above = value.exponent * (math.log(4) * (1 - 4 * float(jnp.finfo(log.dtype).eps)))
+        is_extreme = (value.exponent == -jnp.inf) | (log == -jnp.inf)
+        return jnp.where(is_extreme, just_above + 0 * value.mantissa, log)
 
     def _sum_products(self, fold: Fold, zero: WideFloat) -> WideFloat:
         def raise_top(top: Array, factors: list[WideFloat]) -> Array:
@@ -71,8 +77,7 @@ class Wide(Semiring):
             return lax.select(exponent > top, exponent, top)
 
         def add(total: Array, factors: list[WideFloat]) -> Array:
-            mantissa, exponent = loose_product(factors)
-            return total + mantissa * scale_down(exponent - top)
+            return total + share(factors, top)
 
         top = fold(raise_top, zero.exponent)
         return WideFloat(fold(add, zero.mantissa), top)
@@ -84,21 +89,34 @@ def loose_product(factors: Sequence[WideFloat]) -> WideFloat:
     return WideFloat(reduce(operator.mul, mantissas), reduce(operator.add, exponents))
 
 
+def share(factors: Sequence[WideFloat], exponent: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """One term of a sum with this exponent, as a plain float on the scale of the sum's mantissa."""
+    product = loose_product(factors)
+    return product.mantissa * scale_down(product.exponent - exponent)
+
+
+def per_mantissa(amount: ArrayLike, total: WideFloat) -> Float[Array, "*shape"]:
+    """`amount` over the mantissa of `total`, or 0 where that is zero."""
+    return jnp.where(total.mantissa != 0, amount / total.mantissa, 0)
+
+
 def scale_down(exponent: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`2 ** exponent` for whole exponents up to 0; 0 where that underflows, and for NaN."""
-    lowest = jnp.finfo(exponent.dtype).minexp - 1
+    """`4 ** exponent` for whole exponents up to 0; 0 where that underflows, and for NaN."""
+    lowest = (jnp.finfo(exponent.dtype).minexp - 1) / 2
     return _from_exponent(jnp.where(exponent > lowest, exponent, lowest))
 
 
 def _from_exponent(exponent: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     info = jnp.finfo(exponent.dtype)
-    # Adding 2 ** nmant leaves a small whole number in the lowest bits, with no conversion.
-    biased = exponent + (2.0**info.nmant + info.maxexp - 1)
+    # Adding 2 ** (nmant - 1) leaves twice a small number in the lowest bits, with no conversion.
+    biased = exponent + (2.0**info.nmant + info.maxexp - 1) / 2
     bits = lax.bitcast_convert_type(biased, f"int{info.bits}")
     return lax.bitcast_convert_type(bits << info.nmant, exponent.dtype)
 
 
-def _binary_exponent(positive: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _exponent_of(positive: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     info = jnp.finfo(positive.dtype)
     bits = lax.bitcast_convert_type(positive, f"int{info.bits}")
-    return ((bits >> info.nmant) - (info.maxexp - 1)).astype(positive.dtype)
+    exponent = (bits - ((info.maxexp - 1) << info.nmant)) >> (info.nmant + 1)
+    # For 0 it is too low to be negated.
+    return jnp.maximum(exponent, -32).astype(positive.dtype)

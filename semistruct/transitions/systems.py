@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from semistruct.distributions import checks
 from semistruct.distributions.dependency import DependencyCRF
+from semistruct.distributions.shared import checks
 from semistruct.semirings import values
 from semistruct.transitions.state import LEFT, NAMES, REDUCE, RIGHT, SHIFT, State
 

@@ -28,11 +28,12 @@ def paths(row, column):
 
 class Alignments(Suite):
     padded = ("moves",)
+    long = 5000
     # The target's length, by the source's.
     targets = ()
 
     def shapes(self, words):
-        return {"moves": (words + 1, self.targets[words] + 1, 3)}
+        return {"moves": (words + 1, self.targets[words] + 1 if words <= WORDS else 60, 3)}
 
     def build(self, scores, lengths=None):
         if lengths is None:

@@ -25,6 +25,7 @@ class TestCTC(Conformance):
     """With scores as given, which add up over parts. The softmax has its own tests below."""
 
     padded = ("logits",)
+    long = 10_000
 
     def shapes(self, words):
         return {"logits": (words, SYMBOLS)}
@@ -35,6 +36,9 @@ class TestCTC(Conformance):
         labels, label_lengths = jnp.asarray(LABELS)[row], jnp.asarray(LABEL_LENGTHS)[row]
         options = {"lengths": lengths, "label_lengths": label_lengths, "normalise": normalise}
         return ss.CTC(scores["logits"], labels, **options)
+
+    def build_long(self, scores):
+        return ss.CTC(scores["logits"], np.arange(50) // 2 % 2 + 1, normalise=False)
 
     def listing(self, length):
         return [

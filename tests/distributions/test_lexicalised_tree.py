@@ -24,6 +24,7 @@ def headed_trees(first, last):
 
 class TestLexicalisedTreeCRF(Conformance):
     padded = ("spans", "arcs", "heads")
+    long = 40
 
     def shapes(self, words):
         return {"spans": (words, words, LABELS), "arcs": (words + 1,) * 2, "heads": (words,) * 3}

@@ -16,6 +16,7 @@ STAY = np.where(np.eye(2), 0, -np.inf)
 
 
 class Chains(Suite):
+    long = 20_000
     padded = ("emissions",)
 
     def shapes(self, words):

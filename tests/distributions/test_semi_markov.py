@@ -22,6 +22,7 @@ def segmentations(first, length):
 
 class TestSemiMarkovCRF(Conformance):
     padded = ("segments",)
+    long = 20_000
 
     def shapes(self, words):
         return {

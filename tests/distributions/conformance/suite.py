@@ -52,6 +52,8 @@ class Suite:
     padded = ()
     # "best" if a structure has several derivations, and "any semiring" if it needs division.
     intractable = ()
+    # How many words make a long input.
+    long = 100
     # Whether `make test` runs the costly tests too. `make test-all` always does.
     always_in_full = False
 
@@ -61,6 +63,9 @@ class Suite:
 
     def build(self, scores, lengths=None):
         raise NotImplementedError
+
+    def build_long(self, scores):
+        return self.build(scores)
 
     def listing(self, length):
         """Each derivation of `length` words: its structure, padded, and the entries it scores."""

@@ -1,0 +1,1 @@
+"""What the distributions have in common. No public class is here."""

@@ -1,0 +1,45 @@
+"""A distribution whose recurrence is stated as rules, and so runs on the shared engines."""
+
+from abc import abstractmethod
+from collections.abc import Collection
+
+import jax
+from jaxtyping import Array, Float, Int
+
+from semistruct.distributions.base import Distribution
+from semistruct.distributions.shared.model import Structure
+from semistruct.engines import dispatch
+from semistruct.engines.backtrace.decoding import decode
+from semistruct.engines.backtrace.derivation import Derivation
+from semistruct.engines.backtrace.requests import Request
+from semistruct.engines.problem import Problem
+from semistruct.engines.rules.program import Rules
+from semistruct.semirings.base import Semiring
+from semistruct.semirings.log import Log
+from semistruct.semirings.values import Value
+
+
+class ByRules(Distribution):
+    """The potentials are the rules' weights, by name. One that is left out is the semiring's one."""
+
+    @abstractmethod
+    def _rules(self, given: Collection[str]) -> Rules:
+        """The rules to run, when there are weights of these names."""
+
+    @abstractmethod
+    def _structure(self, derivation: Derivation) -> Structure:
+        """The structure that a derivation stands for. Its padding may be junk."""
+
+    def _lengths(self) -> dict[str, Int[Array, ""]]:
+        return {axis: self._length(name) for name, axis in self._counted_axes.items()}
+
+    def _problem(self, weights: dict[str, Value]) -> Problem:
+        program = self._rules(weights).program(weights).at(self._sizes())
+        return Problem(program, weights, self._lengths())
+
+    def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
+        return dispatch.total(semiring, self._problem(weights))
+
+    def _decode(self, request: Request) -> tuple[Structure, Float[Array, " count"]]:
+        derivations, scores = decode(self._problem(self._weights(Log())), request)
+        return jax.vmap(self._structure, axis_size=len(scores))(derivations), scores

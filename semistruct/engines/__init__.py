@@ -1,0 +1,1 @@
+"""How rules run. `dispatch.py` picks an engine for each question."""

@@ -1,0 +1,68 @@
+"""A log-partition with a tuned value and gradient, and the plain recurrence for the rest."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+
+class Paths(NamedTuple):
+    """Three functions of `(scores, layout)`. Only `plain` is ever differentiated."""
+
+    plain: Callable[..., Float[Array, ""]]
+    value: Callable[..., Float[Array, ""]]
+    value_and_gradient: Callable[..., tuple[Float[Array, ""], PyTree]]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def log_partition(paths: Paths, scores: PyTree, layout: Any) -> Float[Array, ""]:
+    """Log Z, differentiable in `scores` to any order. `layout` holds lengths and the like."""
+    return paths.value(scores, layout)
+
+
+@log_partition.defjvp
+def _log_partition_jvp(paths: Paths, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, gradient = _value_and_gradient(paths, *primals)
+    changes = jax.tree.map(
+        lambda slope, step: jnp.sum(slope[0] * step.ravel()), gradient, tangents[0]
+    )
+    return value, jnp.stack(jax.tree.leaves(changes)).sum()
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value_and_gradient(paths: Paths, scores: PyTree, layout: Any) -> tuple[Array, PyTree]:
+    return _flat(*paths.value_and_gradient(scores, layout))
+
+
+@_value_and_gradient.defjvp
+def _value_and_gradient_jvp(paths: Paths, primals: Any, tangents: Any) -> Any:
+    scores, layout = primals
+    plain = jax.value_and_grad(lambda scores: paths.plain(scores, layout))
+    return jax.jvp(lambda scores: _flat(*plain(scores)), (scores,), (tangents[0],))
+
+
+def unless_doubtful(
+    doubtful: Bool[Array, ""],
+    fast: tuple[Float[Array, ""], Float[Array, ""]],
+    exact: Callable[[PyTree], Float[Array, ""]],
+    scores: PyTree,
+    tangent: PyTree,
+) -> tuple[Array, Array]:
+    """A `fast` value and its change along `tangent`, or if in doubt, those of `exact`."""
+
+    # Without the checkpoint, the fast branch would fill the slow one's residuals with zeros.
+    @jax.checkpoint
+    def slow() -> tuple[Array, Array]:
+        return jax.jvp(exact, (scores,), (tangent,))
+
+    value, exact_change = lax.cond(doubtful, slow, lambda: (fast[0], jnp.zeros_like(fast[1])))
+    return value, jnp.where(doubtful, exact_change, fast[1])
+
+
+def _flat(value: Array, gradient: PyTree) -> tuple[Array, PyTree]:
+    """Under `vmap`, a function and its rule must put the batch on one axis. A reshape sets it."""
+    return value, jax.tree.map(lambda slopes: slopes.reshape(1, slopes.size), gradient)

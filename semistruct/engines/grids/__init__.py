@@ -1,0 +1,1 @@
+"""Engines for items with two positions at constant offsets."""

@@ -1,0 +1,249 @@
+"""From the text of rules to a program that an engine can run."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
+
+from semistruct.engines.rules import analysis
+from semistruct.engines.rules.binarise import binarise
+from semistruct.engines.rules.bounds import Region
+from semistruct.engines.rules.signature import GOAL, Extent, Signature, infer
+from semistruct.engines.rules.syntax import (
+    Factor,
+    Index,
+    Rule,
+    mistake,
+    read_axes,
+    read_goal,
+    read_rules,
+)
+from semistruct.engines.rules.terms import FIRST, SECOND, Term, places, slot, to_term, zone_of
+from semistruct.engines.rules.wavefront import Wavefront, wavefronts
+
+# A rule that applies only in so many first steps is a base case, and stays out of the main loop.
+_MOST_OPENING_STEPS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Terms in the order they apply. Once `at` has given it sizes, an engine can run it."""
+
+    signature: Signature
+    terms: tuple[Term, ...]
+    order: tuple[tuple[str, ...], ...]
+    # The item whose value over the whole input is the result.
+    goal: str
+    wavefronts: tuple[Wavefront, ...]
+    # Weights that are summed over some labels before the rules run: the source and those axes.
+    summed: Mapping[str, tuple[str, tuple[int, ...]]]
+    # For each weight, regions that hold every entry which a derivation can use.
+    readable: Mapping[str, tuple[Region, ...]]
+    sizes: Mapping[str, int]
+
+    def at(self, sizes: Mapping[str, int]) -> "Program":
+        """The program for arrays of these sizes."""
+        return _sized(self, tuple(sizes.items()))
+
+    @property
+    def items(self) -> list[str]:
+        """The items, in the order of their computation."""
+        return [item for group in self.order for item in group]
+
+    @property
+    def positions(self) -> tuple[str, ...]:
+        """The variables for the head's positions."""
+        return (FIRST, SECOND)[: len(self.signature.positions)]
+
+    def size(self, extent: Extent) -> int:
+        """How many values an index takes."""
+        return max(0, *(self.sizes[name] + offset if name else offset for name, offset in extent))
+
+    def shape(self, item: str) -> tuple[int, ...]:
+        """That of an item's chart: its positions, then its labels."""
+        return tuple(map(self.size, self.signature.items[item]))
+
+    def weight_shape(self, name: str) -> tuple[int, ...]:
+        """That of a weight."""
+        return tuple(self.size((axis,)) for axis in self.signature.weights[name])
+
+    def head(self, item: str) -> Factor:
+        """An item as the head of its terms."""
+        return Factor(item, tuple(Index(slot(s)) for s in range(len(self.signature.items[item]))))
+
+    def labels(self, item: str) -> tuple[str, ...]:
+        """The variables for an item's labels."""
+        return self.head(item).variables[len(self.positions) :]
+
+    def extents(self, term: Term) -> dict[str, Extent]:
+        """How many values each of a term's variables takes."""
+        return self.signature.extents([*term.weights, *term.parts, self.head(term.head)])
+
+    def ranges(self, term: Term) -> dict[str, int]:
+        """The same, as numbers."""
+        return {variable: self.size(extent) for variable, extent in self.extents(term).items()}
+
+    def length_name(self, position: str) -> str:
+        """The length that one of the head's positions runs to."""
+        return self.signature.positions[position == SECOND]
+
+    def _front_shape(self, front: Wavefront) -> tuple[int, int]:
+        lanes = self.sizes[self.length_name(front.lane)] + 1 if front.lane else 1
+        others = self.sizes[self.length_name(front.other)] + 1
+        return others + max(front.slope, 0) * (lanes - 1), lanes
+
+    @cached_property
+    def front(self) -> Wavefront:
+        """The wavefront with the fewest cells, and then the fewest steps."""
+        shapes = {front: self._front_shape(front) for front in self.wavefronts}
+        return min(shapes, key=lambda f: (shapes[f][0] * shapes[f][1], shapes[f][0]))
+
+    @property
+    def steps(self) -> int:
+        """How many steps the wavefront takes."""
+        return self._front_shape(self.front)[0]
+
+    @property
+    def lanes(self) -> int:
+        """How many cells a step has."""
+        return self._front_shape(self.front)[1]
+
+    @cached_property
+    def opening(self) -> int:
+        """How many steps run one by one before the main loop, each with just its own terms."""
+        lasts = [self.front.steps(term)[1] for term in self.terms]
+        fixed = [self.front.fixed_step(part) or 0 for term in self.terms for part in term.parts]
+        last = max([0, *fixed, *(step for step in lasts if step < _MOST_OPENING_STEPS)])
+        return min(int(last) + 1, self.steps)
+
+    def terms_of(self, item: str, step: int | None = None) -> list[Term]:
+        """Those that build `item` at one of the opening steps, or by default in the main loop."""
+        low, high = (self.opening, self.steps - 1) if step is None else (step, step)
+        ranges = {term: self.front.steps(term) for term in self.terms if term.head == item}
+        return [term for term, (a, b) in ranges.items() if max(a, low) <= min(b, high)]
+
+
+class Rules:
+    """A recurrence as it was written. Its `rules` end with those of the goal."""
+
+    def __init__(self, text: str, /, goal: str, **weights: str) -> None:
+        self.text, self.goal, self.weights = text, goal, weights
+        axes = {name: read_axes(name, declared) for name, declared in weights.items()}
+        self.signature, self.rules = infer(read_rules(text), read_goal(goal, GOAL), axes)
+
+    def program(self, given: Iterable[str] | None = None) -> Program:
+        """The program, in which any weight that is not `given` is the semiring's one."""
+        return _compile(self, frozenset(() if given is None else self.weights.keys() - given))
+
+    def _key(self) -> tuple:
+        return self.text, self.goal, tuple(self.weights.items())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Rules) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __reduce__(self) -> tuple:
+        return partial(Rules, self.text, self.goal, **self.weights), ()
+
+
+@lru_cache(maxsize=256)
+def _compile(source: Rules, absent: frozenset[str]) -> Program:
+    signature, rules = source.signature, source.rules
+    rules = [r._replace(body=tuple(f for f in r.body if f.name not in absent)) for r in rules]
+    if signature.form == "spans":
+        _check_spans_run_forward(rules)
+        signature, rules = binarise(signature, rules)
+    terms = [to_term(signature, rule) for rule in rules]
+    fronts = wavefronts(signature, terms)
+    regions = analysis.derivable(signature, terms)
+    # Rules that the goal does not need are checked too, since a mistake is the likely reason.
+    terms = [
+        analysis.simplified(signature, t, regions) for t in terms if zone_of(signature, t, regions)
+    ]
+    order = analysis.order(signature, terms, regions)
+    useful = analysis.useful_zones(signature, terms, regions)
+    terms = _buildable([term for term, _ in useful])
+    if not any(term.head == GOAL for term in terms):
+        raise mistake(
+            rules[-1].line,
+            "no rule can derive the goal. Is there a base case, such as F[0] += 1 or S[i, i] += 1?",
+        )
+    readable = {
+        name: tuple(
+            zone.region(places(signature, weight.indices))
+            for term, zone in useful
+            for weight in term.weights
+            if weight.name == name
+        )
+        for name in signature.weights
+    }
+    goal, terms = _goal_item(signature, terms)
+    groups = (tuple(i for i in group if any(t.head == i for t in terms)) for group in order)
+    program = Program(
+        signature, tuple(terms), tuple(filter(None, groups)), goal, fronts, {}, readable, {}
+    )
+    return _with_labels_summed_first(program)
+
+
+@lru_cache(maxsize=1024)
+def _sized(program: Program, sizes: tuple[tuple[str, int], ...]) -> Program:
+    """JAX compares programs by identity, so the same sizes must give the same one."""
+    return replace(program, sizes=dict(sizes))
+
+
+def _buildable(terms: list[Term]) -> list[Term]:
+    """Those that multiply no item which has lost all its terms."""
+    heads = {term.head for term in terms}
+    kept = [term for term in terms if heads.issuperset(part.name for part in term.parts)]
+    return kept if len(kept) == len(terms) else _buildable(kept)
+
+
+def _check_spans_run_forward(rules: list[Rule]) -> None:
+    for head, _, line in rules:
+        first, last = head.indices[:2]
+        if first.variable == last.variable and first.offset > last.offset:
+            raise mistake(
+                line,
+                f"{head} ends before it starts. Let positions be the gaps between items, so that "
+                "an empty span is [i, i] and one item is [i, i+1]",
+            )
+
+
+def _goal_item(signature: Signature, terms: list[Term]) -> tuple[str, list[Term]]:
+    """A goal that is just one item at the far corner needs no item of its own."""
+    own, others = ([t for t in terms if (t.head == GOAL) == side] for side in (True, False))
+    corner = tuple(Index(slot(number)) for number in range(len(signature.positions)))
+    if len(own) == 1 and not own[0].weights and [p.indices for p in own[0].parts] == [corner]:
+        return own[0].parts[0].name, others
+    return GOAL, terms
+
+
+def _with_labels_summed_first(program: Program) -> Program:
+    """A label that one weight alone has, as in `spans[i, j, label]`, is summed out just once."""
+    axes, summed = dict(program.signature.weights), {}
+
+    def rewritten(term: Term) -> Term:
+        factors = program.head(term.head), *term.parts, *term.weights
+        uses = Counter(index.variable for factor in factors for index in factor.indices)
+
+        def without_own_labels(weight: Factor) -> Factor:
+            indices = enumerate(weight.indices)
+            own = tuple(s for s, (v, offset) in indices if v and uses[v] == 1 and not offset)
+            if not own:
+                return weight
+            name = f"{weight.name} summed over {own}"
+            summed[name] = weight.name, own
+            axes[name] = tuple(a for s, a in enumerate(axes[weight.name]) if s not in own)
+            return Factor(name, tuple(i for s, i in enumerate(weight.indices) if s not in own))
+
+        weights = {weight: without_own_labels(weight) for weight in term.weights}
+        split = term.split and term.split._replace(
+            weights=tuple(weights[weight] for weight in term.split.weights)
+        )
+        return replace(term, weights=tuple(weights[w] for w in term.weights), split=split)
+
+    terms = tuple(map(rewritten, program.terms))
+    signature = replace(program.signature, weights=axes)
+    return replace(program, signature=signature, terms=terms, summed=summed)

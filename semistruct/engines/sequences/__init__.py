@@ -1,0 +1,1 @@
+"""Engines for items with one position."""

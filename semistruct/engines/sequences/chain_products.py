@@ -1,0 +1,123 @@
+"""Log Z of a chain with shared transitions by matrix products, with a fast derivative.
+
+The forward variables are probabilities, brought back to a sum of 1 at each step (Rabiner, 1989).
+Marginals then flow back along the chain, and the transitions' gradient is one more product. If any
+sum comes close to underflow, the plain engine answers instead.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from semistruct.engines import derivatives
+from semistruct.engines.problem import Problem
+from semistruct.engines.sequences.chain_form import Chain, as_chain
+from semistruct.semirings import numerics
+from semistruct.semirings.log import Log
+from semistruct.semirings.scaled_map import matmul
+
+
+def _floor(array: Array, power: float) -> float:
+    """A power of the smallest float.
+
+    Flushing to zero loses up to its first power. While normalisers are above the power 1/4 and
+    sums above the power 1/2, the relative error of a sum is at most the power 1/4: 3e-10 a term.
+    """
+    return float(jnp.finfo(array.dtype).tiny) ** power
+
+
+def _inverse(array: Float[Array, "*shape"], power: float) -> Float[Array, "*shape"]:
+    """`1 / array`, kept finite below the floor, where the result will be discarded."""
+    return numerics.reciprocal(jnp.maximum(array, _floor(array, power)))
+
+
+class Forward(NamedTuple):
+    """Log Z, whether underflow may have spoilt it, and the chain of its marginals.
+
+    P(tag i at t | tag j at t + 1) is `forward[t, i] * transitions[i, j] / arrivals[t, j]`.
+    """
+
+    log_partition: Float[Array, ""]
+    doubtful: Bool[Array, ""]
+    forward: Float[Array, "steps-1 K"]
+    transitions: Float[Array, "K K"]
+    arrivals: Float[Array, "steps-1 K"]
+    last_marginals: Float[Array, " K"]
+
+
+def rescaled_forward(chain: Chain, length: Int[Array, ""]) -> Forward:
+    """The forward pass over the first `length` steps."""
+    # A column's shift moves into the emissions. If it is `-inf`, they forbid the tag instead.
+    transitions, into_tag = numerics.exp_shifted(chain.transitions, 0)
+    transitions = jnp.where(into_tag == -jnp.inf, 1, transitions)
+    positions = jnp.arange(len(chain.emissions))
+    scores = jnp.where(positions[:, None] == 0, chain.first, chain.emissions + into_tag)
+    emissions, shifts = numerics.exp_shifted(scores, 1)
+    end, end_shift = numerics.exp_shifted(chain.end, 0)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def step(unscaled: Array, here: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+        (is_real, emission), normaliser = here, unscaled.sum()
+        forward = unscaled * _inverse(normaliser, 1 / 4)
+        arrival = matmul(forward, transitions)
+        return jnp.where(is_real, arrival * emission, unscaled), (forward, normaliser, arrival)
+
+    is_real = positions[1:] < length
+    last, (forward, normalisers, arrivals) = lax.scan(step, emissions[0], (is_real, emissions[1:]))
+    normalisers = jnp.append(jnp.where(is_real, normalisers, 1), jnp.sum(last * end))
+    underflows = is_real & (numerics.peak(-arrivals, 1) > -_floor(end, 1 / 2))
+    doubtful = underflows.any() | jnp.any(normalisers <= _floor(end, 1 / 4))
+
+    steps = numerics.log_of_tiny(jnp.maximum(normalisers, _floor(end, 1 / 4)))
+    steps += jnp.where(positions < length, shifts, 0)
+    return Forward(
+        jnp.where(length > 0, steps.sum() + end_shift, -jnp.inf),
+        numerics.anywhere(doubtful & (length > 0)),
+        forward,
+        transitions,
+        arrivals,
+        last * end * _inverse(normalisers[-1], 1 / 4),
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def log_partition(plain: Callable[[Problem], Array], problem: Problem) -> Float[Array, ""]:
+    """Log Z of rules that are a chain with shared transitions. `plain` is the exact fallback."""
+    fast = rescaled_forward(*as_chain(Log(), problem))
+    return lax.cond(fast.doubtful, lambda: plain(problem), lambda: fast.log_partition)
+
+
+@log_partition.defjvp
+def _log_partition_jvp(
+    plain: Callable[[Problem], Array], primals: tuple[Problem], tangents: tuple[Problem]
+) -> tuple[Array, Array]:
+    (problem,), weights = primals, (primals[0].weights, tangents[0].weights)
+    chain, tangent, length = jax.jvp(
+        lambda scores: as_chain(Log(), problem.with_weights(scores)), *zip(weights), has_aux=True
+    )
+    fast = rescaled_forward(chain, length)
+    reverse = fast.transitions.T
+
+    def step(later: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        is_real, forward, arrival = inputs
+        per_arrival = numerics.renormalise(later, 0) * _inverse(arrival, 1 / 2)
+        per_arrival = jnp.where(is_real, per_arrival, 0)
+        return jnp.where(is_real, forward * matmul(per_arrival, reverse), later), per_arrival
+
+    inputs = jnp.arange(1, len(chain.emissions)) < length, fast.forward, fast.arrivals
+    first, per_arrival = lax.scan(step, fast.last_marginals, inputs, reverse=True)
+
+    change = jnp.sum(jnp.pad(per_arrival * fast.arrivals, [(1, 0), (0, 0)]) * tangent.emissions)
+    change += jnp.sum(per_arrival * matmul(fast.forward, fast.transitions * tangent.transitions))
+    change += jnp.sum(first * tangent.first) + jnp.sum(fast.last_marginals * tangent.end)
+    return derivatives.unless_doubtful(
+        fast.doubtful,
+        (fast.log_partition, change),
+        lambda scores: plain(problem.with_weights(scores)),
+        *weights,
+    )

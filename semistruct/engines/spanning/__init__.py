@@ -1,0 +1,1 @@
+"""Spanning trees, which are not rules: elimination, and Chu-Liu-Edmonds."""

@@ -1,0 +1,166 @@
+"""Questions about the spanning trees under node 0, each sent to the algorithm that answers it.
+
+Each takes the log-scores of one example, which must be `-inf` outside `graph.usable`. A tree is
+each word's head, without a slot for the root. It is -1 in the padding, and if there is no tree.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from semistruct.engines.backtrace.requests import Request, Samples, Top
+from semistruct.engines.spanning import (
+    edmonds,
+    matrix_tree,
+    matrix_tree_averages,
+    matrix_tree_products,
+)
+from semistruct.engines.spanning.k_best import best_trees
+from semistruct.engines.spanning.matrix_tree import Layout
+from semistruct.engines.spanning.reweighting import reweighted
+from semistruct.semirings import numerics, values
+from semistruct.semirings.base import IntractableError, Semiring
+from semistruct.semirings.entropy import Divergence, Entropy
+from semistruct.semirings.expectation import Expectation
+from semistruct.semirings.log import Log, Max
+from semistruct.semirings.values import Value
+
+
+class Graph(NamedTuple):
+    """What is known about the trees apart from their weights."""
+
+    # At `[head, dependent]`, whether some tree has that arc.
+    usable: Bool[Array, "nodes nodes"]
+    length: Int[Array, ""]
+    single_root: bool
+
+    @property
+    def is_word(self) -> Bool[Array, " nodes"]:
+        """The nodes that need a head."""
+        nodes = jnp.arange(len(self.usable))
+        return (nodes > 0) & (nodes <= self.length)
+
+    @property
+    def layout(self) -> Layout:
+        """What an elimination needs to know."""
+        return Layout(self.length, self.single_root)
+
+
+def total(
+    semiring: Semiring, weights: Value, arcs: Float[Array, "nodes nodes labels"], graph: Graph
+) -> Value:
+    """The sum over all trees. `weights` are the `arcs`, lifted and summed over their labels."""
+    if type(semiring) is Log:
+        return matrix_tree_products.log_partition(weights, graph.layout)
+    if type(semiring) is Max:
+        return best(weights, graph)[1]
+    if type(semiring) is Entropy or type(semiring) is Expectation:
+        return matrix_tree_averages.average(semiring, weights, graph.layout)
+    if type(semiring) is Divergence:
+        return matrix_tree_averages.divergence(semiring, weights, graph.layout)
+    if type(semiring).divide is Semiring.divide:
+        raise IntractableError(
+            f"spanning trees cannot be summed in {type(semiring).__name__}, which has no `divide`: "
+            "with sums and products alone, that takes exponential time"
+        )
+    # Any other semiring may read scores in its own way, so it gets them unchanged.
+    order = reweighted(numerics.peak(arcs, 2), graph.length, graph.single_root).order
+    return matrix_tree.total(semiring, matrix_tree.permuted(weights, order), graph.layout)
+
+
+def decode(
+    arcs: Float[Array, "nodes nodes labels"], graph: Graph, request: Request
+) -> tuple[Int[Array, "size n"], Int[Array, "size n"], Float[Array, " size"]]:
+    """The heads and labels of the trees that are asked for, and for `Top`, their scores.
+
+    Otherwise the scores are 0, since a tree that does not exist is -1 already.
+    """
+    if isinstance(request, Top):
+        return k_best(arcs, graph, request.size)
+    words = jnp.arange(1, len(arcs))
+
+    def draw(key: PRNGKeyArray) -> tuple[Array, Array]:
+        for_heads, for_labels = jax.random.split(key)
+        heads = sample(Log().sum(arcs, 2), graph, for_heads)
+        return heads, jax.random.categorical(for_labels, jax.nn.log_softmax(arcs[heads, words]))
+
+    if isinstance(request, Samples):
+        heads, labels = jax.vmap(draw)(request.keys)
+    else:
+        heads = best(Max().sum(arcs, 2), graph)[0][None]
+        labels = arcs[heads, words].argmax(2)
+    labels = jnp.where(heads < 0, -1, labels).astype(heads.dtype)
+    return heads, labels, jnp.zeros(request.size, arcs.dtype)
+
+
+def best(
+    arcs: Float[Array, "nodes nodes"], graph: Graph
+) -> tuple[Int[Array, " n"], Float[Array, ""]]:
+    """The best tree and its score. A score that overflows is `-inf`, but still has its tree."""
+    heads = edmonds.best_heads(arcs, graph.single_root)
+    score = edmonds.tree_score(arcs, heads, graph.is_word)
+    return jnp.where(_has_head(arcs, graph), heads[1:], -1), score
+
+
+def k_best(
+    arcs: Float[Array, "nodes nodes labels"], graph: Graph, k: int
+) -> tuple[Int[Array, "k n"], Int[Array, "k n"], Float[Array, " k"]]:
+    """The heads, labels and scores of the `k` best trees, best first, then -1 and `-inf`."""
+    heads, labels, exists = best_trees(arcs, graph.is_word, graph.single_root, k)
+    scores = arcs[heads, jnp.arange(len(arcs)), labels].sum(1, where=graph.is_word)
+    scores = jnp.where(jnp.isnan(arcs).any(), jnp.nan, jnp.where(exists, scores, -jnp.inf))
+    # Rounding can swap two that nearly tie.
+    order = jnp.argsort(-lax.stop_gradient(scores), stable=True)
+    is_filled = exists[:, None] & graph.is_word
+    heads, labels = (jnp.where(is_filled, slots, -1)[order, 1:] for slots in (heads, labels))
+    return heads, labels, scores[order]
+
+
+def sample(arcs: Float[Array, "nodes nodes"], graph: Graph, key: PRNGKeyArray) -> Int[Array, " n"]:
+    """One tree, drawn a word's head at a time, given the heads so far.
+
+    Until a single root has its dependent, the next word is the last head drawn: it too can reach
+    all the words. From then on the root has no other arc, and any order will do.
+    """
+    nodes = jnp.arange(len(arcs), dtype=jnp.int32)
+    new = reweighted(lax.stop_gradient(arcs), graph.length, graph.single_root)
+
+    def draw(state: tuple, key: PRNGKeyArray) -> tuple[tuple, None]:
+        arcs, heads, word, climbing = state
+        order, layout = matrix_tree.kept_for_last(new.order, word), Layout(graph.length, climbing)
+        scores = matrix_tree.heads_of_last(Log(), arcs, order, layout)
+        head = jax.random.categorical(key, scores - scores.max()).astype(jnp.int32)
+        is_word, is_head = nodes == word, nodes[:, None] == head
+        rivals = jnp.where(is_word, ~is_head, is_head & climbing & (head == 0))
+        heads = jnp.where(is_word & (heads < 0), head, heads)
+        climbing &= head != 0
+        word = jnp.where(climbing, head, matrix_tree.first_word(graph.is_word & (heads < 0)))
+        return (jnp.where(rivals, -jnp.inf, arcs), heads, word, climbing), None
+
+    start = new.arcs, jnp.full_like(nodes, -1), new.order[1], jnp.array(graph.single_root)
+    (_, heads, _, _), _ = lax.scan(draw, start, jax.random.split(key, len(arcs) - 1))
+    return jnp.where(_has_head(arcs, graph), heads[1:], -1)
+
+
+def max_marginals(arcs: Float[Array, "nodes nodes"], graph: Graph) -> Float[Array, "nodes nodes"]:
+    """For each arc, the best score of a tree that has it."""
+    nodes, scale = jnp.arange(len(arcs), dtype=jnp.int32), edmonds.headroom(len(arcs))
+    heads = edmonds.best_heads(arcs, graph.single_root)
+    # While the root's dependent in the best tree remains, no pivot is worse than that tree needs.
+    order = matrix_tree.kept_for_last(nodes, matrix_tree.first_word(heads == 0))
+
+    def column(word: Array) -> Array:
+        last = matrix_tree.kept_for_last(order, word)
+        scores = matrix_tree.heads_of_last(Max(), arcs * scale, last, graph.layout)
+        return numerics.shifted(scores, numerics.maximum(scores, 0), 0)
+
+    regrets = values.pad(lax.map(column, nodes[1:]), -jnp.inf, 1, 0).T
+    scores = edmonds.tree_score(arcs * scale, heads, graph.is_word) + regrets
+    return jnp.where(graph.usable, scores / scale, -jnp.inf)
+
+
+def _has_head(arcs: Float[Array, "nodes nodes"], graph: Graph) -> Bool[Array, " n"]:
+    return graph.is_word[1:] & graph.usable.any() & ~jnp.isnan(arcs).any()

@@ -1,0 +1,96 @@
+"""Moderate scores that give spanning trees the same probabilities, and an order to sum them in.
+
+Eliminating nodes divides by pivots, so a huge score that gets into a pivot must cancel later, and
+takes the small ones with it. Two things prevent that, and both come from the best tree.
+
+Dependents are eliminated before their heads. Every pivot then holds its word's arc in the best
+tree, and is not far above it.
+
+Edmonds' dual variables write a tree's distance below the best as a sum of costs that are never
+negative: one for each arc, and one for each extra entry into a contracted cycle. Costs are capped
+where all the trees that pay one weigh less, together, than the smallest float.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from semistruct.engines.spanning import edmonds, matrix_tree
+from semistruct.semirings import numerics
+
+
+class Reweighted(NamedTuple):
+    """A tree's score is `offset`, plus its `arcs`, less its `excess` over `edmonds.headroom`."""
+
+    arcs: Float[Array, "nodes nodes"]
+    offset: Float[Array, ""]
+    # It sums to 0 over any tree whose probability a float can hold.
+    excess: Float[Array, "nodes nodes"]
+    # The nodes, from the root to the first to be eliminated, and then the padding.
+    order: Int[Array, " nodes"]
+
+
+def reweighted(
+    arcs: Float[Array, "nodes nodes"], length: Int[Array, ""], single_root: bool
+) -> Reweighted:
+    """`around_best_tree`, without the search where no score is far below its word's best."""
+    scores = lax.stop_gradient(arcs)
+    is_allowed = scores != -jnp.inf
+    tops = numerics.finite_or_zero(numerics.maximum(scores, 0))
+
+    def centred() -> Reweighted:
+        nodes = jnp.arange(len(arcs), dtype=jnp.int32)
+        order = matrix_tree.kept_for_last(
+            nodes, matrix_tree.first_word(is_allowed[0] & single_root)
+        )
+        return Reweighted(scores - tops, tops.sum(), jnp.zeros_like(scores), order)
+
+    is_wide = numerics.anywhere(is_allowed & (tops - scores > _underflow(scores.dtype)))
+    new = lax.cond(is_wide, lambda: around_best_tree(scores, length, single_root), centred)
+    return new._replace(arcs=_following(new.arcs, arcs))
+
+
+def around_best_tree(
+    arcs: Float[Array, "nodes nodes"], length: Int[Array, ""], single_root: bool
+) -> Reweighted:
+    """Of scores that are `-inf` on arcs that no tree has. Only the new `arcs` have derivatives."""
+    size = len(arcs)
+    nodes, scale = jnp.arange(size, dtype=jnp.int32), edmonds.headroom(size)
+    # Past the subnormal floats too, even when shared by as many trees as there can be.
+    cap = scale * (1.25 * _underflow(arcs.dtype) + size * math.log(size))
+    scores = lax.stop_gradient(arcs) * scale
+    heads, slacks, tolls = edmonds.solve(scores, single_root, cap)
+    best, best_tolls = (jnp.where(heads >= 0, table[heads, nodes], 0) for table in (scores, tolls))
+    capped = jnp.maximum(slacks, -cap) + (tolls - best_tolls)
+    is_allowed = scores != -jnp.inf
+    return Reweighted(
+        _following(jnp.where(is_allowed, capped / scale, -jnp.inf), arcs),
+        best.sum() / scale,
+        jnp.where(is_allowed, capped - (scores - best), 0),
+        _heads_first(heads, length),
+    )
+
+
+def _underflow(dtype: jnp.dtype) -> float:
+    return -math.log(jnp.finfo(dtype).tiny)
+
+
+def _following(new: Float[Array, "*shape"], old: Float[Array, "*shape"]) -> Array:
+    """The constant `new`, with the derivatives of `old`, and NaN where that is."""
+    return new + jnp.where(old == -jnp.inf, 0, old - lax.stop_gradient(old))
+
+
+def _heads_first(heads: Int[Array, " nodes"], length: Int[Array, ""]) -> Int[Array, " nodes"]:
+    """The root, the words by their depth in a tree, and the padding."""
+    size = len(heads)
+    nodes = jnp.arange(size, dtype=jnp.int32)
+    heads = jnp.maximum(heads, 0)
+
+    def deepen(_: int, depths: Array) -> Array:
+        return jnp.where(nodes > 0, depths[heads] + 1, 0)
+
+    depths = lax.fori_loop(0, size, deepen, jnp.zeros_like(nodes))
+    return lax.sort_key_val(jnp.where(nodes <= length, depths, size + 1), nodes)[1]

@@ -1,0 +1,1 @@
+"""Engines for items over spans, which grow outward or split."""

@@ -1,0 +1,1 @@
+"""CKY for symbolic grammars, whose rules are sparse matrices."""

@@ -1,0 +1,118 @@
+"""Small sets of rules, drawn at random, that the language must accept."""
+
+import numpy as np
+
+import semistruct as ss
+
+ITEMS = "ABC"
+
+
+def at(name, offset=0):
+    return f"{name}{offset:+}" if offset else name
+
+
+class Writer:
+    """An item may read those before it in its own cell, and any item in an earlier cell."""
+
+    def __init__(self, seed):
+        self.rng, self.weights, self.lines = np.random.default_rng(seed), {}, []
+        self.items = ITEMS[: self.pick(1, 2, 2, 3)]
+        self.is_labelled = {item: self.pick(False, False, True) for item in self.items}
+
+    def pick(self, *options):
+        return options[self.rng.integers(len(options))]
+
+    def item(self, name, positions, label):
+        labels = [self.pick(label, label, label, "0", at(label, -1))] * self.is_labelled[name]
+        return f"{name}[{', '.join([*positions, *labels])}]"
+
+    def weight(self, sizes):
+        """Over some of the variables in `sizes`."""
+        names = [name for name in self.rng.permutation([*sizes]) if self.rng.random() < 0.6][:3]
+        name = f"w{len(self.weights)}"
+        moves = {n: sizes[n] != "K" for n in names}
+        axes = [at(sizes[n], self.pick(0, 1, 1) * moves[n]) for n in names]
+        indices = [at(n, self.pick(0, 0, -1) * moves[n]) for n in names]
+        self.weights[name] = " ".join(axes)
+        return f"{name}[{', '.join(indices)}]" if names else name
+
+    def rule(self, head, positions, parts, sizes):
+        """`parts` are the names and positions of the items on the right."""
+        labels = ["a"] * self.is_labelled[head] + ["z"] * (self.rng.random() < 0.2)
+        factors = []
+        for (name, where), label in zip(parts, "bcd", strict=False):
+            label = self.pick(label, label, "a") if "a" in labels else label
+            factors.append(self.item(name, where, label))
+            labels += [label] * (label in factors[-1])
+        sizes = sizes | dict.fromkeys(labels, "K")
+        factors += [self.weight(sizes) for _ in range(self.pick(0, 1, 1, 1, 2))]
+        self.lines.append(f"{self.item(head, positions, 'a')} += {' * '.join(factors) or 1}")
+
+    def finish(self, corner, sizes):
+        """A last rule for each item ties every axis to a size."""
+        for item in self.items:
+            tie = sizes | {"a": "K"} if self.is_labelled[item] else sizes
+            self.weights[f"tie{item}"] = " ".join(s if s == "K" else f"{s}+1" for s in tie.values())
+            self.lines.append(
+                f"Z[{', '.join(sizes)}] += {item}[{', '.join(tie)}] * tie{item}[{', '.join(tie)}]"
+            )
+        return ss.Recurrence("\n".join(self.lines), goal=f"Z[{corner}]", **self.weights)
+
+    def earlier(self, head):
+        return self.items[: self.items.index(head)]
+
+
+def sequence(seed):
+    w, sizes = Writer(seed), {"t": "n"}
+    for head in w.items:
+        start = w.pick("0", "0", "1", "t", "t+2")
+        w.rule(head, [start], [], sizes if "t" in start else {})
+        for _ in range(w.pick(1, 2)):
+            shift, same = w.pick(0, 1), w.earlier(head) and w.pick(False, True)
+            source = w.pick(*(w.earlier(head) if same else w.items))
+            lag = 0 if same else w.pick(1, 1, 2)
+            w.rule(head, [at("t", shift)], [(source, [at("t", shift - lag)])], sizes)
+    return w.finish("n", sizes), {"n": 4}
+
+
+def grid(seed):
+    w, sizes = Writer(seed), {"i": "n", "j": "m"}
+    moves = w.pick(
+        [(1, 0), (0, 1), (1, 1), (2, 1)],
+        [(1, 0), (1, 1), (1, -1)],
+        [(0, 1), (1, 2)],
+        [(0, 1), (1, -1)],
+    )
+    for head in w.items:
+        start = w.pick(["0", "0"], ["0", "0"], ["i", "0"], ["0", "j"], ["i", "j"], ["1", "0"])
+        w.rule(head, start, [], {name: size for name, size in sizes.items() if name in start})
+        for _ in range(w.pick(1, 2, 3)):
+            shift, same = w.pick(0, 0, 1), w.earlier(head) and w.pick(False, False, True)
+            source = w.pick(*(w.earlier(head) if same else w.items))
+            down, right = (0, 0) if same else w.pick(*moves)
+            part = source, [at("i", shift - down), at("j", -right)]
+            w.rule(head, [at("i", shift), "j"], [part], sizes)
+    return w.finish("n, m", sizes), w.pick({"n": 3, "m": 2}, {"n": 2, "m": 3})
+
+
+def spans(seed):
+    w, sizes = Writer(seed), {"i": "n", "j": "n"}
+    narrowest = w.pick(0, 1)
+    for head in w.items:
+        w.rule(head, ["i", at("i", narrowest)], [], {"i": "n"})
+        for _ in range(w.pick(1, 1, 2)):
+            a, b, c = (w.pick(*w.items) for _ in range(3))
+            gap, cut = 1 - narrowest * w.pick(0, 1, 1), w.pick(0, 0, -1)
+            split = [(a, [at("i", w.pick(0, 0, 1)), "k"]), (b, [at("k", gap), at("j", cut)])]
+            three = [(a, ["i", "k"]), (b, [at("k", gap), "l"]), (c, [at("l", gap), "j"])]
+            options = [
+                ([(a, ["i+1", at("j", cut)])], sizes),
+                ([(a, ["i", "j-1"])], sizes),
+                ([(a, ["i", at("i", narrowest)]), (b, ["i+1", "j"])], sizes),
+                ([(a, ["i", "j-1"]), (b, [at("j", -narrowest), "j"])], sizes),
+                *[(split, sizes | {"k": "n"})] * 4,
+                (three, {"i": "n", "k": "n"}),
+                *(([(item, ["i", "j"])], sizes) for item in w.earlier(head)),
+            ]
+            w.rule(head, ["i", "j"], *w.pick(*options))
+    return w.finish("0, n", sizes), {"n": 3}

@@ -1,0 +1,120 @@
+"""A mistake is refused with its line, and with what to do."""
+
+import numpy as np
+import pytest
+
+import semistruct as ss
+from tests.recurrences import examples
+
+BASE = "F[0] += 1\n"
+TREE = "T[i, i+1] += 1\n"
+
+
+@pytest.mark.parametrize(
+    ("known", "line", "options", "advice"),
+    [
+        (BASE, "F[t] = F[t-1] * w[t-1]", {}, "adds to an item with +="),
+        (BASE, "F[t] += F[t-1] * w[t-1", {}, "was never closed"),
+        (BASE, "F[t] += F[t-1] / w[t-1]", {}, "with * and + alone"),
+        (BASE, "F[t] += F[t-1] * w[t-1] * 2", {}, "put any other number in a weight"),
+        (BASE, "F[t] += F[t-1] * w[print(t)]", {}, "print(t) is not an index"),
+        (BASE, "F[t] += F[t-d] * w[t-1]", {}, "a constant offset"),
+        (BASE, "F[t] += F[t-1] * w[-1]", {}, "from 0 up"),
+        (BASE, "F[t] += F[t-1] * v[t-1] * w[t]", {}, 'such as v="n"'),
+        (BASE, "F[t] += F[t-1] * w[t, a]", {}, 'is declared as w="n"'),
+        (BASE, "F[t] += F[t-1, a] * w[t]", {}, "F has 2 indices here, but 1 in `F[0] += 1`"),
+        (BASE, "w[t] += F[t-1]", {}, "no rule may build it"),
+        (BASE, "F[t] += F[t] * w[t]", {}, "this is a cycle: F is built from itself"),
+        (BASE, "F[t] += F[t+1] * w[t]", {}, "read before it can be known"),
+        (BASE, "F[t] += F[s] * w[s] * w[t]", {}, "Only spans may sum over a position"),
+        (BASE, "F[n] += F[n-1] * w[n-1]", {}, "only the goal may name"),
+        (BASE, "F[t] += F[t-1] * w[t] * v[t]", {"v": "K"}, "runs over an axis of size n and one of size K"),
+        (BASE + "F[t] += G[t] * w[t]\n", "G[t] += F[t]", {}, "cycle"),
+        (TREE, "T[i, j] += T[i, j] * w[i]", {"goal": "T[0, n]"}, "cycle"),
+        ("T[i, i] += 1\n", "T[i, j] += T[i, k] * T[k, j] * w[k]", {"goal": "T[0, n]"}, "cycle"),
+        (TREE, "T[i, j] += T[i-1, j-1] * w[i]", {"goal": "T[0, n]"}, "reaches outside the span"),
+        (TREE, "T[i, j] += T[i, k] * w[k]", {"goal": "T[0, n]"}, "it must split the span"),
+        (TREE, "T[i, i-1] += w[i]", {"goal": "T[0, n]"}, "ends before it starts"),
+        ("", "T[i, j, k] += w[i] * w[j] * w[k]", {"goal": "T[0, 0, n]"}, "needs 3 positions"),
+        (TREE + "T[i, j] += T[i, j-1] * W[j]\n", "W[i] += w[i]", {"goal": "T[0, n]"}, "the same positions"),
+        ("", "F[t, c+1] += F[t-1, c] * w[t]", {"goal": "F[n, 2]"}, "nothing says how many values"),
+        ("D[0, 0] += 1\n", "D[i, j] += D[i-1, j] * v[j, i] * w[i]", {"goal": "D[n, m]", "v": "n m"}, "order of the indices"),
+    ],
+)  # fmt: skip
+def test_a_mistake_in_a_rule(known, line, options, advice):
+    with pytest.raises(ValueError, match="In `") as error:
+        ss.Recurrence(known + line, **({"goal": "F[n]", "w": "n"} | options))
+    quoted = str(error.value).split("`")[1]
+    assert quoted == line or (advice == "cycle" and quoted in known)
+    assert advice in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("options", "quoted", "advice"),
+    [
+        ({"goal": "F[0]"}, 'goal="F[0]"', "names no length"),
+        ({"goal": "G[n]"}, 'goal="G[n]"', "no rule builds G"),
+        ({"goal": "F[n"}, 'goal="F[n"', "was never closed"),
+        ({"w": "n, K"}, 'w="n, K"', "with spaces between"),
+        ({"v": "n"}, 'v="n"', "no rule reads v"),
+        ({"lengths": "n"}, 'lengths="n"', "Rename the weight"),
+    ],
+)
+def test_a_mistake_in_a_declaration(options, quoted, advice):
+    with pytest.raises(ValueError, match=advice) as error:
+        ss.Recurrence(BASE + "F[t] += F[t-1] * w[t-1]", **({"goal": "F[n]", "w": "n"} | options))
+    assert f"`{quoted}`" in str(error.value)
+
+
+def test_rules_with_no_base_case():
+    with pytest.raises(ValueError, match="Is there a base case"):
+        ss.Recurrence("F[t] += F[t-1] * w[t-1]", goal="F[n]", w="n")
+
+
+def test_an_array_in_place_of_axes():
+    with pytest.raises(TypeError, match="Pass its array when you call"):
+        ss.Recurrence(BASE + "F[t] += F[t-1] * w[t-1]", goal="F[n]", w=np.zeros(3))
+
+
+def test_control_characters_are_quoted_as_text():
+    with pytest.raises(ValueError, match=r"\\x1b") as error:
+        ss.Recurrence("F[0] += \x1b[2J", goal="F[n]")
+    assert "\x1b" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"pair": None}, r"In `S\[i, j\] \+= S\[i, k\].*`: pair, .* has no array"),
+        ({"pairs": np.zeros((4, 4))}, "pairs is not one of the weights: unpaired, pair"),
+        ({"pair": np.zeros(4)}, r"In `.*pair\[k, j-1\]`: pair, .* must have 2 axes"),
+        ({"pair": np.zeros((4, 5))}, r"size 4 and not 5, since unpaired \[4\] makes n = 4"),
+        ({"pair": np.zeros((4, 4), bool)}, "pair must hold real log-scores"),
+        ({"lengths": 5}, "lengths must be from 0 to 4"),
+        ({"lengths": {"m": 2}}, r'lengths=\{"n": ...\}'),
+        ({"pair": np.zeros((2, 4, 4)), "lengths": [1, 2, 3]}, "must broadcast together"),
+    ],
+)
+def test_a_mistake_in_the_arrays(arguments, message):
+    given = {"unpaired": np.zeros(4), "pair": np.zeros((4, 4))} | arguments
+    with pytest.raises(ValueError, match=message):
+        examples.NUSSINOV(**{name: value for name, value in given.items() if value is not None})
+
+
+def test_a_grid_takes_its_lengths_by_name():
+    with pytest.raises(ValueError, match=r'goal="D\[n, m\]".*lengths=\{"n": ..., "m": ...\}'):
+        examples.WARPING(near=np.zeros((3, 3)), lengths=[2, 2])
+
+
+def test_a_mistake_in_parts():
+    dist = examples.NUSSINOV(unpaired=np.zeros(4), pair=np.zeros((4, 4)))
+    with pytest.raises(ValueError, match="bonus must be a dict by weight"):
+        dist.tilt(np.zeros(4))
+    with pytest.raises(ValueError, match="allowed has 'pairs', which is not one of the weights"):
+        dist.condition(allowed={"pairs": np.ones((4, 4))})
+    with pytest.raises(ValueError, match=r"bonus\['pair'\] must have shape"):
+        dist.tilt({"pair": np.zeros((3, 3))})
+    with pytest.raises(ValueError, match="must have every weight, but has no 'unpaired'"):
+        dist.score({"pair": np.zeros((4, 4), int)})
+    with pytest.raises(ss.IntractableError, match="allowed="):
+        dist.condition({"pair": np.zeros((4, 4), int)})
