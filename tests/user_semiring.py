@@ -1,4 +1,4 @@
-"""A semiring as a user would write one: a pytree value, mixed dtypes and an array attribute."""
+"""Semirings as a user would write them."""
 
 import jax.numpy as jnp
 
@@ -6,7 +6,10 @@ import semistruct as ss
 
 
 class Moments(ss.Semiring):
-    """Over all structures: how many there are, and the sum of their scaled scores."""
+    """Over all structures: how many there are, and the sum of their scaled scores.
+
+    It has a pytree value, mixed dtypes and an array attribute.
+    """
 
     def __init__(self, scale):
         self.scale = scale
@@ -27,3 +30,10 @@ class Moments(ss.Semiring):
     def lift(self, scores):
         allowed = scores > -jnp.inf
         return {"count": allowed.astype(int), "total": self.scale * jnp.where(allowed, scores, 0)}
+
+
+class PlainLog(ss.Log):
+    """With a `sum` of its own, it takes none of `Log`'s tuned paths."""
+
+    def sum(self, value, axis):
+        return super().sum(value, axis)

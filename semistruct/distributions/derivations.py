@@ -1,5 +1,6 @@
 """The distribution over the derivations of a user's `Recurrence`."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from functools import reduce
 from typing import Any, ClassVar, Self
@@ -7,6 +8,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from semistruct.distributions.shared import checks, rule_arguments
@@ -182,13 +184,17 @@ class Derivations(ByRules):
         """An entry that no derivation can use is never read, even if it is NaN."""
         program, potentials = self._program(), {}
         for name, scores in self._scores().items():
-            entries = dict(enumerate(jnp.indices(scores.shape, sparse=True)))
-            known = {slot(axis): index for axis, index in entries.items()} | self._lengths()
-            own = places(program.signature, (Index(slot(axis)) for axis in entries))
-            uses = (
-                tensors.holds([*bounds_of(region, own)], known) for region in program.readable[name]
-            )
-            potentials[name] = forbid(scores, reduce(jnp.logical_or, uses, jnp.array(False)))
+            # A mask that is broadcast along the last axis would keep a sum over it from vectorising.
+            merged = scores.reshape(*scores.shape[:-2], math.prod(scores.shape[-2:]))
+            *entries, last_two = jnp.indices(merged.shape, jnp.int32, sparse=True)
+            columns = jnp.int32(max([1, *scores.shape[-1:]]))
+            entries += [lax.div(last_two, columns), lax.rem(last_two, columns)]
+            axes = [slot(axis) for axis in range(scores.ndim)]
+            known = dict(zip(axes[::-1], entries[::-1], strict=False)) | self._lengths()
+            own = places(program.signature, map(Index, axes))
+            uses = (tensors.holds([*bounds_of(r, own)], known) for r in program.readable[name])
+            is_read = reduce(jnp.logical_or, uses, jnp.array(False))
+            potentials[name] = forbid(merged, is_read).reshape(scores.shape)
         # Rules with no weights still need one value, which shows the engines its types.
         return potentials or {"": jnp.array(True)}
 

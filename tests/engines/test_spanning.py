@@ -131,7 +131,7 @@ def test_only_underflow_leaves_the_fast_path(single_root):
     def doubtful(cycle):
         arcs = draw((41, 41), 10, 0.1)
         arcs[5, 9] = arcs[9, 5] = cycle
-        arcs = crossing(arcs, single_root)._potentials()["arcs"]
+        arcs = crossing(arcs, single_root)._potentials()["arcs"][..., 0]
         layout = Layout(np.int32(40), single_root)
         return matrix_tree_products._scaled(arcs, layout).doubtful
 
@@ -144,7 +144,7 @@ def test_the_fast_path_agrees_with_the_plain_one(single_root):
     """One word has no head but the root, short of a stand-in, which is no reason to fall back."""
     arcs, layout = draw((21, 21), 2, 0.2), Layout(np.int32(20), single_root)
     arcs[1:, 7], arcs[0, 7] = -1e9, 0
-    arcs = crossing(arcs, single_root)._potentials()["arcs"]
+    arcs = crossing(arcs, single_root)._potentials()["arcs"][..., 0]
     assert not jax.jit(lambda a: matrix_tree_products._scaled(a, layout).doubtful)(arcs)
     value, marginals = jax.jit(lambda a: matrix_tree_products._value_and_gradient(a, layout))(arcs)
     plain = jax.jit(jax.value_and_grad(lambda a: matrix_tree_products._plain(a, layout)))(arcs)

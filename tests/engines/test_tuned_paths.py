@@ -12,16 +12,10 @@ from semistruct.engines import platforms
 from semistruct.engines.sequences import chain_form, chain_products
 from semistruct.engines.spans import grammar_form, grammar_products
 from tests.engines import textbook
+from tests.user_semiring import PlainLog
 
 WORDS = 34
 LENGTHS = np.array([34, 33, 25, 17, 16, 9, 2])
-
-
-class PlainLog(ss.Log):
-    """With a `sum` of its own, it takes none of `Log`'s tuned paths."""
-
-    def sum(self, value, axis):
-        return super().sum(value, axis)
 
 
 def second_order(arcs, siblings, lengths):

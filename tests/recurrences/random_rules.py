@@ -1,8 +1,11 @@
-"""Small sets of rules, drawn at random, that the language must accept."""
+"""Small sets of rules, drawn at random."""
+
+from itertools import count
 
 import numpy as np
 
 import semistruct as ss
+from semistruct.engines.rules import enumeration
 
 ITEMS = "ABC"
 
@@ -116,3 +119,19 @@ def spans(seed):
             ]
             w.rule(head, ["i", "j"], *w.pick(*options))
     return w.finish("0, n", sizes), {"n": 3}
+
+
+def productive(form, seed):
+    """The first rules from this seed that have some derivations, and few enough to list."""
+    for attempt in count():
+        try:
+            recurrence, sizes = form([seed, attempt])
+            rules = recurrence._rules
+            if (
+                len(enumeration.derivations(rules.signature, rules.rules, sizes | {"K": 2}, 2000))
+                > 9
+            ):
+                return recurrence, sizes
+        except ValueError as error:
+            if not any(reason in str(error) for reason in ("too many", "no rule can derive")):
+                raise

@@ -5,6 +5,8 @@ from collections import Counter
 from itertools import pairwise, product
 from math import comb
 
+import chex
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -13,6 +15,7 @@ import semistruct as ss
 from semistruct.engines import dispatch
 from tests.distributions.enumeration import dependency_trees
 from tests.recurrences import examples, random_rules
+from tests.user_semiring import PlainLog
 
 
 def tiered(seeds, quick, slow):
@@ -25,11 +28,42 @@ def tiered(seeds, quick, slow):
 @pytest.mark.parametrize("form", [random_rules.sequence, random_rules.grid, random_rules.spans])
 def test_random_rules(form, seed, monkeypatch):
     """Odd seeds keep off the kernels, as larger sets of labels would."""
-    recurrence, sizes = form(seed)
+    recurrence, sizes = random_rules.productive(form, seed)
     if seed % 2:
         monkeypatch.setattr(dispatch, "MOST_KERNEL_TERMS", 0)
     assert f"engine: {form.__name__}" in repr(recurrence)
     ss.check_recurrence(recurrence, seed=seed, **sizes)
+
+
+@pytest.mark.parametrize("seed", tiered(24, quick=0, slow=2))
+@pytest.mark.parametrize("form", [random_rules.grid, random_rules.spans])
+def test_kernels_agree_with_the_plain_engines_on_random_rules(form, seed, monkeypatch):
+    """At sizes that take several tiles and stages, with a length of its own for each example."""
+    monkeypatch.setattr(dispatch, "MOST_KERNEL_TERMS", 100)
+    (recurrence, small), rng = (
+        random_rules.productive(form, 100 + seed),
+        np.random.default_rng(seed),
+    )
+    sizes, batch = {name: rng.integers(12, 40) for name in small}, [2, 7, 40][seed % 3]
+    program = recurrence._rules.program().at(sizes | {"K": 2})
+    names = recurrence._rules.weights
+    scores = {name: rng.normal(size=(batch, *program.weight_shape(name))) for name in names}
+    lengths = {name: np.append(n, rng.integers(0, n, batch - 1)) for name, n in sizes.items()}
+    lengths = {name: np.append(given[:-1], small[name]) for name, given in lengths.items()}
+
+    @jax.jit
+    def run(scores, lengths):
+        def with_gradient(semiring):
+            value, pull = jax.vjp(
+                lambda s: recurrence(**s, lengths=lengths).evaluate(semiring), scores
+            )
+            return value, pull(np.ones(batch, "f"))
+
+        return with_gradient(ss.Log()), with_gradient(PlainLog())
+
+    kernel, plain = run(scores, lengths)
+    assert np.isfinite(plain[0][-1])
+    chex.assert_trees_all_close(kernel, plain, rtol=1e-4, atol=1e-5)
 
 
 def test_nussinov_counts_are_the_motzkin_numbers():

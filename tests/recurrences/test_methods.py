@@ -16,7 +16,7 @@ from tests.distributions.conformance.long_inputs import check_against_float64
 from tests.distributions.conformance.values import _goodness_of_fit
 from tests.distributions.enumeration import Enumerated, Listing
 from tests.recurrences import examples
-from tests.user_semiring import Moments
+from tests.user_semiring import Moments, PlainLog
 
 LENGTHS = np.array([4, 0, 1, 3])
 SAMPLES = 1000
@@ -225,9 +225,6 @@ def test_a_users_grammar_takes_matrix_products_and_parses_one_word():
 
     def total(scores, semiring):
         return examples.GRAMMAR(**scores, lengths=[0, 1, 2, 9]).evaluate(semiring)
-
-    class PlainLog(ss.Log):
-        pass
 
     (tuned, pull), (plain, plain_pull) = (
         jax.vjp(lambda s, way=way: total(s, way), scores) for way in (ss.Log(), PlainLog())

@@ -5,14 +5,21 @@ such as a random number, and gives back a note.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import reduce
+from itertools import accumulate
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from semistruct.semirings import numerics
+from semistruct.semirings import numerics, values
+
+# The log of each option's inside weight. Options are numbered on through all the arrays, which
+# stay apart because joining them would cost more than the choice.
+Options: TypeAlias = Sequence[Float[Array, " _options"]]
 
 
 @dataclass(frozen=True)
@@ -22,31 +29,36 @@ class Chooser(ABC):
     in_kernel: bool = False
 
     @abstractmethod
-    def choose(self, scores: Float[Array, " options"], cue: Any) -> tuple[Int[Array, ""], Any]:
-        """One of the options, given the log of each one's inside weight, and a note."""
+    def choose(self, options: Options, cue: Any) -> tuple[Int[Array, ""], Any]:
+        """The number of one option, and a note."""
 
 
 class Best(Chooser):
     """The first of the best options. It needs no cue."""
 
-    def choose(self, scores: Float[Array, " options"], cue: None) -> tuple[Int[Array, ""], None]:
+    def choose(self, options: Options, cue: None) -> tuple[Int[Array, ""], None]:
         """See `Chooser.choose`."""
-        return numerics.first_best(scores), None
+        return _best(options)[0], None
 
 
 class Sampler(Chooser):
     """An option in proportion to its weight. The cue is uniform between 0 and 1."""
 
-    def choose(self, scores: Float[Array, " options"], cue: Array) -> tuple[Int[Array, ""], None]:
+    def choose(self, options: Options, cue: Float[Array, ""]) -> tuple[Int[Array, ""], None]:
         """See `Chooser.choose`."""
-        weights, _ = numerics.exp_shifted(scores, 0)
-        if self.in_kernel:
-            running = lax.scan(lambda t, w: (t + w, t + w), jnp.zeros_like(weights[0]), weights)[1]
-        else:
-            running = jnp.cumsum(weights)
+        heaviest, top = _best(options)
+        weights = [jnp.exp(scores - numerics.finite_or_zero(top)) for scores in options]
+        total, running = jnp.zeros_like(top), []
+        for own in weights:
+            if self.in_kernel:
+                running.append(lax.scan(lambda t, weight: (t + weight,) * 2, total, own)[1])
+            else:
+                running.append(total + jnp.cumsum(own))
+            total = running[-1][-1]
+        pairs = zip(running, weights, strict=True)
+        drawn = _first([(sums > total * cue) & (own > 0) for sums, own in pairs])
         # If rounding leaves no option past the draw, the heaviest one wins.
-        is_past = (running > running[-1] * cue) & (weights > 0)
-        return numerics.first_best(jnp.where(is_past, 2, weights)), None
+        return jnp.where(drawn < sum(map(len, options)), drawn, heaviest), None
 
 
 class Choice(NamedTuple):
@@ -60,12 +72,30 @@ class Choice(NamedTuple):
 class Guided(Chooser):
     """The option that the cue names, or the best one if the cue is -1."""
 
-    def choose(self, scores: Float[Array, " options"], cue: Array) -> tuple[Int[Array, ""], Choice]:
+    def choose(self, options: Options, cue: Int[Array, ""]) -> tuple[Int[Array, ""], Choice]:
         """See `Chooser.choose`."""
-        options = jnp.arange(len(scores), dtype=jnp.int32)
-        taken = jnp.where(cue < 0, numerics.first_best(scores), cue)
-        own = lax.dynamic_index_in_dim(scores, taken, keepdims=False, allow_negative_indices=False)
-        worse = jnp.where((scores < own) | ((scores == own) & (options > taken)), scores, -jnp.inf)
-        best = numerics.largest(worse)
-        loss = jnp.where(best > -jnp.inf, own - best, jnp.inf)
-        return taken, Choice(taken, numerics.first_best(worse), loss)
+        taken, own = jnp.where(cue < 0, _best(options)[0], cue), jnp.zeros_like(options[0][0])
+        numbered = list(zip(options, _numbers(options), strict=True))
+        for scores, numbers in numbered:
+            entry = values.take(scores, jnp.clip(taken - numbers[0], 0, len(scores) - 1))
+            own = jnp.where(taken >= numbers[0], entry, own)
+        runner_up, score = _best(
+            [jnp.where((s < own) | ((s == own) & (n > taken)), s, -jnp.inf) for s, n in numbered]
+        )
+        return taken, Choice(taken, runner_up, jnp.where(score > -jnp.inf, own - score, jnp.inf))
+
+
+def _numbers(arrays: Sequence[Array]) -> list[Int[Array, " _options"]]:
+    firsts = accumulate(map(len, arrays), initial=0)
+    return [first + lax.iota(jnp.int32, len(a)) for first, a in zip(firsts, arrays, strict=False)]
+
+
+def _first(masks: Sequence[Bool[Array, " _options"]]) -> Int[Array, ""]:
+    """The first option that is marked, or with none, the number of options."""
+    pairs, count = zip(masks, _numbers(masks), strict=True), sum(map(len, masks))
+    return reduce(jnp.minimum, (jnp.where(mask, numbers, count).min() for mask, numbers in pairs))
+
+
+def _best(options: Options) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    top = reduce(jnp.maximum, map(numerics.largest, options))
+    return jnp.minimum(_first([s == top for s in options]), sum(map(len, options)) - 1), top

@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from semistruct.engines import dispatch, platforms
 from semistruct.engines.backtrace.choosers import Best, Guided, Sampler
 from semistruct.engines.backtrace.derivation import Derivation
 from semistruct.engines.backtrace.k_best import k_best
-from semistruct.engines.backtrace.requests import Argmax, Request, Samples, Top
+from semistruct.engines.backtrace.requests import Argmax, Request, Samples
 from semistruct.engines.backtrace.walk import Finished, blank, choices_shape, walk
-from semistruct.engines.problem import Problem
+from semistruct.engines.problem import Inside, Problem
 from semistruct.semirings import values
 from semistruct.semirings.log import Log, Max
 
@@ -27,46 +27,48 @@ def decode(problem: Problem, request: Request) -> tuple[Derivation, Float[Array,
     semiring = Log() if isinstance(request, Samples) else Max()
     constant = lax.stop_gradient(problem)
     summed = dispatch.with_labels_summed(semiring, constant)
-    total, charts = dispatch.inside(semiring, summed)
     sources = {source: constant.weights[source] for source, _ in problem.program.summed.values()}
-    finished = Finished(problem.with_weights(summed.weights | sources), charts)
-    totals = jnp.broadcast_to(total, request.size)
+    ready = problem.with_weights(summed.weights | sources)
+    if isinstance(request, Samples):
+        inside = dispatch.inside(semiring, summed)
+        draw = partial(jax.random.uniform, shape=choices_shape(problem), dtype=inside.total.dtype)
+        sample = partial(platforms.one_at_a_time, _sample, lambda p, *_: blank(p), ready, inside)
+        derivations = jax.vmap(sample)(jax.vmap(draw)(request.keys))
+        return derivations, jnp.broadcast_to(inside.total, request.size)
 
-    def like(finished: Finished, *_: Any) -> Derivation:
-        return blank(finished.problem)
+    def like(ready: Problem, _: Inside | None) -> tuple[Derivation, Array]:
+        return values.broadcast_scalar((blank(ready), ready.one(semiring)), request.size)
 
-    def k_like(finished: Finished) -> tuple[Derivation, Array]:
-        return values.broadcast_scalar((like(finished), jnp.array(True)), request.size)
-
-    match request:
-        case Argmax():
-            return values.index(platforms.one_at_a_time(_best, like, finished), None), totals
-        case Samples(keys):
-            draw = partial(jax.random.uniform, shape=choices_shape(problem), dtype=total.dtype)
-            sample = partial(platforms.one_at_a_time, _sample, like, finished)
-            return jax.vmap(sample)(jax.vmap(draw)(keys)), totals
-        case Top(k):
-            derivations, found = platforms.one_at_a_time(partial(_k_best, k), k_like, finished)
-            own = jax.vmap(lambda derivation: derivation.score(problem.weights))(derivations)
-            scores = jnp.where(jnp.isfinite(total), jnp.where(found, own, -jnp.inf), total)
-            # Rounding can swap two that nearly tie.
-            order = jnp.argsort(-lax.stop_gradient(scores), stable=True)
-            return values.index((derivations, scores), order)
-
-
-def _best(in_kernel: bool, finished: Finished) -> Derivation:
-    return walk(Best(in_kernel), finished, None)[0]
+    # A sequence has no kernel of its own, and takes only maxima here, so it joins that of its walk.
+    is_sequence = problem.program.signature.form == "sequence"
+    search = partial(_best, request.size)
+    derivations, totals = platforms.one_at_a_time(
+        search, like, ready, None if is_sequence else dispatch.inside(semiring, summed)
+    )
+    if isinstance(request, Argmax):
+        return derivations, totals
+    own = jax.vmap(lambda derivation: derivation.score(problem.weights))(derivations)
+    scores = jnp.where(jnp.isfinite(totals), own, totals)
+    # Rounding can swap two that nearly tie.
+    return values.index((derivations, scores), jnp.argsort(-lax.stop_gradient(scores), stable=True))
 
 
-def _sample(in_kernel: bool, finished: Finished, cues: Array) -> Derivation:
-    return walk(Sampler(in_kernel), finished, cues)[0]
+def _sample(in_kernel: bool, problem: Problem, inside: Inside, cues: Array) -> Derivation:
+    return walk(Sampler(in_kernel), Finished(problem, inside.charts), cues)[0]
 
 
-def _k_best(k: int, in_kernel: bool, finished: Finished) -> tuple[Derivation, Bool[Array, " k"]]:
-    nodes, columns = choices_shape(finished.problem)
+def _best(
+    k: int, in_kernel: bool, problem: Problem, inside: Inside | None
+) -> tuple[Derivation, Float[Array, " k"]]:
+    """The `k` best derivations, each with the best score, or with `-inf` if it does not exist."""
+    total, charts = inside or dispatch.inside(Max(), problem)
+    finished, (nodes, columns) = Finished(problem, charts), choices_shape(problem)
+    if k == 1:
+        return values.index((walk(Best(in_kernel), finished, None)[0], total), None)
 
     def guided(cues: Array) -> Any:
         derivation, notes = walk(Guided(in_kernel), finished, cues.reshape(nodes, columns))
         return derivation, values.merge_axes(notes)
 
-    return k_best(guided, nodes * columns, k, jax.tree.leaves(finished.charts)[0].dtype)
+    derivations, found = k_best(guided, nodes * columns, k, total.dtype)
+    return derivations, jnp.where(found | jnp.isnan(total), total, -jnp.inf)

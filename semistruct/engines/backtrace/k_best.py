@@ -28,28 +28,28 @@ def k_best(
     numbers = jnp.arange(choices, dtype=jnp.int32)
 
     def find(state: tuple, rank: Array) -> tuple[tuple, tuple[Any, Array]]:
-        (cues, departure, regret), found, queue = state
+        (cues, departure, regret), (parent, remaining), found, queue = state
         derivation, (taken, runner_up, loss) = walk(cues)
         # By choice, how far below the best is the derivation that departs from this one there.
         regrets = jnp.where(numbers >= departure, regret + loss, jnp.inf)
-        found = values.overwrite(found, rank, values.index(Choice(taken, runner_up, regrets), None))
-        queue = queue.with_score(rank, numerics.largest(-regrets))
+        # XLA copies a whole table unless a step writes it before reading it. So the parent's row
+        # loses this derivation only now.
+        options = values.overwrite(found[:2], rank, (taken[None], runner_up[None]))
+        waiting = found.loss
+        for row, own in (parent, remaining), (rank, regrets):
+            waiting = values.overwrite(waiting, row, own[None])
+            queue = queue.with_score(row, numerics.largest(-own))
+        found = Choice(*options, waiting)
 
         parent = queue.winner()
         taken, runner_up, regrets = values.take(found, parent)
         departure = numerics.first_best(-regrets)
         cues = jnp.where(numbers < departure, taken, jnp.where(numbers == departure, runner_up, -1))
-        next_regret = values.take(regrets, departure)
-        regrets = jnp.where(numbers == departure, jnp.inf, regrets)
-        found = found._replace(loss=values.overwrite(found.loss, parent, regrets[None]))
-        state = (
-            (cues, departure, next_regret),
-            found,
-            queue.with_score(parent, numerics.largest(-regrets)),
-        )
-        return state, (derivation, regret < jnp.inf)
+        following = cues, departure, values.take(regrets, departure)
+        remaining = jnp.where(numbers == departure, jnp.inf, regrets)
+        return (following, (parent, remaining), found, queue), (derivation, regret < jnp.inf)
 
     best = jnp.full(choices, -1, jnp.int32), jnp.int32(0), jnp.zeros((), dtype)
     nothing = Choice(*(jnp.zeros((k, choices), kind) for kind in (jnp.int32, jnp.int32, dtype)))
-    start = best, nothing, Tournament.empty(k, dtype)
+    start = best, (jnp.int32(0), nothing.loss[0]), nothing, Tournament.empty(k, dtype)
     return lax.scan(find, start, jnp.arange(k, dtype=jnp.int32))[1]

@@ -22,7 +22,7 @@ from semistruct.engines.problem import Problem
 from semistruct.engines.rules.syntax import Factor
 from semistruct.engines.rules.terms import Term, size_of
 from semistruct.engines.tensors import Tensor
-from semistruct.semirings import values
+from semistruct.semirings import numerics, values
 from semistruct.semirings.anchored import Sum, relative
 
 
@@ -97,7 +97,7 @@ def _skip(
     chooser: Chooser, finished: Finished, shape: tuple[int, int], indices: Array, cue: Any
 ) -> tuple[Array, Array, Array, Any]:
     dtype = jax.tree.leaves(finished.charts)[0].dtype
-    _, note = chooser.choose(jnp.full(1, -jnp.inf, dtype), cue)
+    _, note = chooser.choose([jnp.full(1, -jnp.inf, dtype)], cue)
     bound = jnp.zeros(_columns(finished.problem), jnp.int32)
     return jnp.int32(-1), bound, jnp.full(shape, -1, jnp.int32), note
 
@@ -114,8 +114,8 @@ def _expand(
     program = finished.problem.program
     head = {variable: indices[s] for s, variable in enumerate(program.head(item).variables)}
     terms = [term for term in program.terms if term.head == item]
-    options = [_scores(finished, term, head) for term in terms]
-    option, note = chooser.choose(jnp.concatenate([o.value.ravel() for o in options]), cue)
+    options = numerics.computed_once([_scores(finished, term, head) for term in terms])
+    option, note = chooser.choose([scores.value.ravel() for scores in options], cue)
 
     outcome, first = None, 0
     for term, scores in zip(terms, options, strict=True):
@@ -175,7 +175,7 @@ def _choose_labels(
     """The flat index of the labels `own` of a weight, at the `indices` of its other axes."""
     weight: Float[Array, "..."] = problem.weights[name]
     if math.prod(weight.shape[axis] for axis in own) == 1 or not weight.size:
-        return chooser.choose(jnp.zeros(1, weight.dtype), cue)
+        return chooser.choose([jnp.zeros(1, weight.dtype)], cue)
     others = [axis for axis in range(weight.ndim) if axis not in own]
     scores = tensors.pick(weight, dict(zip(others, indices, strict=True)))
-    return chooser.choose(jnp.where(is_used, scores.ravel(), -jnp.inf), cue)
+    return chooser.choose([jnp.where(is_used, scores.ravel(), -jnp.inf)], cue)

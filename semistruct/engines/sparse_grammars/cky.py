@@ -244,7 +244,7 @@ def _expand(
         child(lefts, splits, node.start),
         child(rights, node.width - 1 - splits, node.start + splits + 1),
     ]
-    choice, _ = Sampler().choose(jnp.ravel(sum(factors)), cue)
+    choice, _ = Sampler().choose([jnp.ravel(sum(factors))], cue)
     width, rule = jnp.divmod(choice, most)
     return numbers[width, rule], [
         _Node(lefts[rule], node.start, width),
