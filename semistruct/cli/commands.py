@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from semistruct.models import Analysis
     from semistruct.models.training import Progress
 
-# Sentences that are read, predicted and written at a time.
+# Analyses that are predicted and written at a time.
 _CHUNK = 2000
 _ANNOTATION = {"tagger": "tag", "dependency": "head", "constituency": "tree"}
 
@@ -97,7 +97,7 @@ def predict(model: Path, path: str, k_best: int | None, confidence: bool, **read
     tags = frozenset(loaded._settings.get("tags", ()))
     with Inputs(reading, path) as inputs:
         sentences = inputs.stream(path, Task((loaded._adds,), needs_only_words=True, tags=tags))
-        for chunk in _chunks(sentences):
+        for chunk in _chunks(sentences, -(-_CHUNK // (k_best or 1))):
             if k_best or confidence:
                 analyses = loaded.analyse(chunk, k_best or 1)
                 texts = map(partial(_as_json, loaded._adds), chunk, analyses)
@@ -109,13 +109,13 @@ def predict(model: Path, path: str, k_best: int | None, confidence: bool, **read
             sys.stdout.flush()
 
 
-def _chunks(sentences: Iterator[Sentence]) -> Iterator[list[Sentence]]:
+def _chunks(sentences: Iterator[Sentence], size: int) -> Iterator[list[Sentence]]:
     """What came before a fault in the file is still given."""
     chunk: list[Sentence] = []
     try:
         for sentence in sentences:
             chunk.append(sentence)
-            if len(chunk) == _CHUNK:
+            if len(chunk) == size:
                 yield chunk
                 chunk = []
     except FileError:

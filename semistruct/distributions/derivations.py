@@ -49,29 +49,26 @@ class Derivations(ByRules):
         arrays, sizes = rule_arguments.checked(rules, weights, lengths)
         vars(self).update(_text=rules, _named_sizes=tuple(sizes.items()), _given=arrays)
         checks.broadcast_batches(self._batches())
+        checks.warn_of_probabilities({name: a for name, a in self._scores().items() if a.ndim})
 
     @property
     def weights(self) -> dict[str, Float[Array, "..."]]:
         """The log-scores, by name."""
         return self._scores()
 
-    def expectation(
-        self, parts: Mapping[str, ArrayLike] | None = None, /, **by_argument: ArrayLike
-    ) -> Float[Array, "..."]:
+    def expectation(self, /, parts: Parts = None, **by_argument: ArrayLike) -> Float[Array, "..."]:
         """The mean of a feature that adds up over the entries that a derivation uses.
 
         Give it by weight name, as keywords or as a dict. Extra leading axes give several at once.
         """
-        parts = by_argument.pop("parts", parts)  # type: ignore[assignment]
         given = dict(by_argument)
         for name, feature in self._by_weight("parts", {} if parts is None else parts).items():
             given[name] = checks.as_reals(name, feature) + checks.as_reals(name, given.get(name, 0))
         return super().expectation(**given)
 
     def __repr__(self) -> str:
-        shown = (f"{name}={a.dtype}{list(a.shape)}" for name, a in self._arrays().items())
         way = f"{cost.summary(self._program())}, log Z by: {dispatch.path(Log(), self._program())}"
-        return f"Derivations({', '.join(shown)})  # {way}"
+        return f"{super().__repr__()}  # {way}"
 
     # How the arrays are kept. Other distributions have theirs as attributes.
 
@@ -184,7 +181,7 @@ class Derivations(ByRules):
         """An entry that no derivation can use is never read, even if it is NaN."""
         program, potentials = self._program(), {}
         for name, scores in self._scores().items():
-            # A mask that is broadcast along the last axis would keep a sum over it from vectorising.
+            # A mask that is broadcast along the last axis keeps a sum over it from vectorising.
             merged = scores.reshape(*scores.shape[:-2], math.prod(scores.shape[-2:]))
             *entries, last_two = jnp.indices(merged.shape, jnp.int32, sparse=True)
             columns = jnp.int32(max([1, *scores.shape[-1:]]))

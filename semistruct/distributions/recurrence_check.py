@@ -19,8 +19,9 @@ def check_recurrence(
 ) -> list[dict[str, np.ndarray]]:
     """List a recurrence's derivations in plain Python, and check its distribution against them.
 
-    On random scores with NaN in their padding, it compares the count, log Z, the marginals, the entropy, the best few
-    structures, their scores and some samples. It raises `AssertionError` if any differs.
+    On random scores with NaN in their padding, it compares the count, log Z, the marginals, the
+    entropy, the best few structures, their scores and some samples. It raises `AssertionError` if
+    any differs.
 
     Args:
         recurrence: The rules to check.

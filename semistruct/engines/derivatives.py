@@ -11,11 +11,13 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 
 class Paths(NamedTuple):
-    """Three functions of `(scores, layout)`. Only `plain` is ever differentiated."""
+    """Functions of `(scores, layout)`. `plain` gives the derivatives that the others do not."""
 
     plain: Callable[..., Float[Array, ""]]
     value: Callable[..., Float[Array, ""]]
     value_and_gradient: Callable[..., tuple[Float[Array, ""], PyTree]]
+    # The Hessian times a third argument, which is shaped like the scores.
+    curvature: Callable[..., PyTree] | None = None
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -27,10 +29,14 @@ def log_partition(paths: Paths, scores: PyTree, layout: Any) -> Float[Array, ""]
 @log_partition.defjvp
 def _log_partition_jvp(paths: Paths, primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, gradient = _value_and_gradient(paths, *primals)
+    return value, _change(gradient, tangents[0])
+
+
+def _change(gradient: PyTree, direction: PyTree) -> Float[Array, ""]:
     changes = jax.tree.map(
-        lambda slope, step: jnp.sum(slope[0] * step.ravel()), gradient, tangents[0]
+        lambda slope, step: jnp.sum(slope[0] * step.ravel()), gradient, direction
     )
-    return value, jnp.stack(jax.tree.leaves(changes)).sum()
+    return jnp.stack(jax.tree.leaves(changes)).sum()
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -41,6 +47,10 @@ def _value_and_gradient(paths: Paths, scores: PyTree, layout: Any) -> tuple[Arra
 @_value_and_gradient.defjvp
 def _value_and_gradient_jvp(paths: Paths, primals: Any, tangents: Any) -> Any:
     scores, layout = primals
+    if paths.curvature:
+        value, gradient = _value_and_gradient(paths, scores, layout)
+        bent = paths.curvature(scores, layout, tangents[0])
+        return (value, gradient), _flat(_change(gradient, tangents[0]), bent)
     plain = jax.value_and_grad(lambda scores: paths.plain(scores, layout))
     return jax.jvp(lambda scores: _flat(*plain(scores)), (scores,), (tangents[0],))
 

@@ -1,5 +1,6 @@
 """Sending each question about some rules to the fastest engine that can answer it."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, TypeAlias
 
@@ -30,6 +31,7 @@ Path: TypeAlias = Literal["chain products", "grammar products", "kernel", "plain
 
 # A kernel writes labels out. Past this many terms it is slow to compile, and no faster to run.
 MOST_KERNEL_TERMS = 32
+_CELLS_IN_CACHE, _VECTOR = 2**16, 8
 
 _PLAIN = {"sequence": sequences.inside, "grid": grids.inside, "spans": spans.inside}
 
@@ -59,14 +61,17 @@ def total(semiring: Semiring, problem: Problem, *, in_log_depth: bool = False) -
         return chain_products.log_partition(partial(_plain_total, Log()), problem)
     if way == "grammar products":
         return grammar_products.log_partition(problem)
-    if way == "plain":
-        return _plain_total(semiring, problem)
+    return _plain_total(semiring, problem) if way == "plain" else _by_kernel(semiring, problem)
+
+
+def _by_kernel(semiring: Semiring, problem: Problem) -> Value:
+    choose = partial(platforms.choose, block=_block(problem.program))
 
     def one(problem: Problem) -> Value:
         return problem.one(semiring)
 
     plain = partial(_plain_total, semiring)
-    value = partial(platforms.choose, plain, partial(_kernel_total, semiring), one)
+    value = partial(choose, plain, partial(_kernel_total, semiring), one)
     if type(semiring) is not Log:
         return value(problem)
 
@@ -74,15 +79,34 @@ def total(semiring: Semiring, problem: Problem, *, in_log_depth: bool = False) -
         return Log().lower(plain(layout.with_weights(scores)))
 
     value_and_gradient = partial(
-        platforms.choose,
+        choose,
         jax.value_and_grad(log_partition),
         _kernel_gradient,
         lambda scores, layout: (one(layout.with_weights(scores)), scores),
     )
+    curvature = partial(
+        choose,
+        partial(_slope, jax.grad(log_partition)),
+        partial(_slope, lambda scores, layout: _kernel_gradient(scores, layout)[1]),
+        lambda scores, *_: scores,
+        is_symmetric=True,
+    )
     paths = derivatives.Paths(
-        log_partition, lambda scores, layout: value(layout.with_weights(scores)), value_and_gradient
+        log_partition,
+        lambda scores, layout: value(layout.with_weights(scores)),
+        value_and_gradient,
+        curvature,
     )
     return derivatives.log_partition(paths, problem.weights, problem.with_weights({}))
+
+
+def _slope(gradient: Callable[..., Any], scores: Any, layout: Problem, direction: Any) -> Any:
+    return jax.jvp(lambda scores: gradient(scores, layout), (scores,), (direction,))[1]
+
+
+def _block(program: Program) -> int:
+    """How many examples a kernel takes at once: whole vectors, whose charts fit the cache."""
+    return max(_CELLS_IN_CACHE // (program.steps * program.lanes) // _VECTOR, 1) * _VECTOR
 
 
 def inside(semiring: Semiring, problem: Problem) -> Inside:
@@ -98,7 +122,11 @@ def inside(semiring: Semiring, problem: Problem) -> Inside:
         return Inside(problem.one(semiring), charts)
 
     return platforms.choose(
-        partial(_plain, semiring), partial(_kernel_inside, semiring), like, problem
+        partial(_plain, semiring),
+        partial(_kernel_inside, semiring),
+        like,
+        problem,
+        block=_block(problem.program),
     )
 
 

@@ -32,7 +32,7 @@ def max_marginals(
     """
 
     def both_passes(*leaves: Array) -> list[Array]:
-        best, pull = jax.vjp(partial(best_score, _Regret()), structure.unflatten(leaves))
+        best, pull = jax.vjp(partial(best_score, _Regret()), jax.tree.unflatten(structure, leaves))
         return [best, *jax.tree.leaves(pull(jnp.full_like(best, _SCALE)))]
 
     def score(closeness: Array) -> Array:
@@ -45,7 +45,7 @@ def max_marginals(
 
     leaves, structure = jax.tree.flatten(zeros)
     best, *found = core.jaxpr_as_fun(_with_maxima(jax.make_jaxpr(both_passes)(*leaves)))(*leaves)
-    return structure.unflatten(map(score, found))
+    return jax.tree.unflatten(structure, map(score, found))
 
 
 class _Regret(LogScores):

@@ -25,6 +25,8 @@ def choose(
     on_one_cpu: Callable[..., Any],
     like: Callable[..., Any],
     *arguments: Any,
+    block: int,
+    is_symmetric: bool = False,
 ) -> Any:
     """`portable(*arguments)`, which also gives every derivative. Neither may close over tracers.
 
@@ -33,10 +35,14 @@ def choose(
         on_one_cpu: The form for one CPU device. Each array has one batch axis in front.
         like: Any cheap function whose results have the same shapes and types as `portable`'s.
         arguments: Pytrees of arrays.
+        block: The most examples that `on_one_cpu` should take at once.
+        is_symmetric: Whether the result is a symmetric matrix times the last argument, so that
+            the same forms serve in reverse mode.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    forms = _Forms(portable, partial(_Forms.whole_batch, function=on_one_cpu), like, structure)
-    return _bound(forms, leaves)
+    in_blocks = partial(_Forms.in_blocks, function=on_one_cpu, most=block)
+    linear = len(jax.tree.leaves(arguments[-1])) if is_symmetric else 0
+    return _bound(_Forms(portable, in_blocks, like, structure, linear), leaves)
 
 
 def one_at_a_time(function: Callable[..., Any], like: Callable[..., Any], *arguments: Any) -> Any:
@@ -59,7 +65,8 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, compiled for a CPU as one piece of machine code, loops and all.
 
     XLA otherwise dispatches each fused operation in a loop by itself, which costs more than a
-    short vector's arithmetic. Only loops, slices and elementwise operations may be inside.
+    short vector's arithmetic. It may hold loops, branches, slices, gathers, elementwise operations
+    and maxima, but no scatter, sort or matrix product.
     """
 
     # XLA aborts if a kernel has an argument that it never reads. So each is read, and the
@@ -80,6 +87,8 @@ class _Forms:
     on_one_cpu: Callable[..., Any]
     like: Callable[..., Any]
     structure: Any
+    # How many of the last leaves the result is linear in.
+    linear: int = 0
     # The `in_axes` of each enclosing `vmap`, innermost first.
     axes: tuple[tuple[int | None, ...], ...] = ()
 
@@ -93,12 +102,26 @@ class _Forms:
             flat = over(flat, in_axes)
         return flat
 
-    def whole_batch(self, *leaves: jax.Array, function: Callable[..., Any]) -> list[jax.Array]:
-        """`function`, with all the batch axes made into one."""
+    def in_blocks(self, *leaves: jax.Array, function: Callable[..., Any], most: int) -> list[Any]:
+        """`function` on blocks of examples, with all the batch axes made into one."""
         full, rank = self.mapped(lambda *arguments: arguments)(*leaves), len(self.axes)
         batch = full[0].shape[:rank]
-        merged = [leaf.reshape(math.prod(batch), *leaf.shape[rank:]) for leaf in full]
-        results = jax.tree.leaves(function(*self.structure.unflatten(merged)))
+        count = math.prod(batch)
+        blocks = -(-count // most)
+
+        def of_block(block: list[jax.Array]) -> list[jax.Array]:
+            return jax.tree.leaves(function(*self.structure.unflatten(block)))
+
+        def split(leaf: jax.Array) -> jax.Array:
+            padded = jnp.pad(leaf, [(0, -count % blocks)] + [(0, 0)] * (leaf.ndim - 1))
+            return padded.reshape(blocks, -1, *leaf.shape[1:])
+
+        merged = [leaf.reshape(count, *leaf.shape[rank:]) for leaf in full]
+        if blocks == 1:
+            results = of_block(merged)
+        else:
+            by_block = jax.lax.map(of_block, [*map(split, merged)])
+            results = [jax.lax.collapse(result, 0, 2)[:count] for result in by_block]
         return [result.reshape(*batch, *result.shape[1:]) for result in results]
 
     def in_turn(self, *leaves: jax.Array, function: Callable[..., Any]) -> list[jax.Array]:
@@ -123,10 +146,24 @@ def _types(*types: Any, forms: _Forms) -> list[Any]:
 
 
 def _batch(leaves: Sequence[jax.Array], axes: Sequence[int | None], forms: _Forms) -> Any:
-    leaves = [a if n is None else jnp.moveaxis(a, n, 0) for a, n in zip(leaves, axes, strict=True)]
-    in_axes = tuple(None if axis is None else 0 for axis in axes)
+    size = next(
+        leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None
+    )
+    # What the result is linear in must have its shape, to change places with it in reverse mode.
+    stretches = [n >= len(leaves) - forms.linear for n in range(len(leaves))]
+    in_axes = tuple(
+        0 if own or axis is not None else None for own, axis in zip(stretches, axes, strict=True)
+    )
+    leaves = [
+        leaf if to is None else _in_front(leaf, axis, size)
+        for leaf, axis, to in zip(leaves, axes, in_axes, strict=True)
+    ]
     results = _choice.bind(*leaves, forms=replace(forms, axes=(*forms.axes, in_axes)))
     return results, [0] * len(results)
+
+
+def _in_front(leaf: jax.Array, axis: int | None, size: int) -> jax.Array:
+    return jax.lax.broadcast(leaf, [size]) if axis is None else jnp.moveaxis(leaf, axis, 0)
 
 
 def _jvp(primals: Sequence[jax.Array], tangents: Sequence[Any], forms: _Forms) -> Any:
@@ -137,6 +174,13 @@ def _jvp(primals: Sequence[jax.Array], tangents: Sequence[Any], forms: _Forms) -
         return _portable(*leaves.values(), forms=forms)
 
     return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
+
+
+def _transpose(cotangents: Sequence[Any], *leaves: Any, forms: _Forms) -> list[Any]:
+    fixed, linear = leaves[: -forms.linear], leaves[-forms.linear :]
+    results = _choice.bind(*fixed, *map(ad.instantiate_zeros, cotangents), forms=forms)
+    wanted = zip(results, map(ad.is_undefined_primal, linear), strict=True)
+    return [None] * len(fixed) + [result if is_wanted else None for result, is_wanted in wanted]
 
 
 def _lower_for_cpu(context: Any, *operands: Any, forms: _Forms) -> Any:
@@ -154,5 +198,6 @@ _choice.def_impl(_portable)
 _choice.def_abstract_eval(_types)
 batching.primitive_batchers[_choice] = _batch
 ad.primitive_jvps[_choice] = _jvp
+ad.primitive_transposes[_choice] = _transpose
 mlir.register_lowering(_choice, mlir.lower_fun(_portable))
 mlir.register_lowering(_choice, _lower_for_cpu, platform="cpu")

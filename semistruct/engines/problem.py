@@ -17,7 +17,7 @@ from semistruct.semirings.values import Value
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
-    """A program on one example. Where the rules can read padding, the weights must be zero there."""
+    """A program on one example. Weights must be zero in any padding that the rules can read."""
 
     program: Program = field(metadata={"static": True})
     weights: dict[str, Value]

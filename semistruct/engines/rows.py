@@ -116,7 +116,7 @@ class Rows:
 
     def _guard(self, term: Term, sizes: Mapping[str, int]) -> Array:
         grid = dict(zip(sizes, jnp.indices(tuple(sizes.values()), sparse=True), strict=True))
-        known = {size_of(label): size for label, size in sizes.items()} | grid
+        known: dict[str, Any] = {size_of(label): size for label, size in sizes.items()} | grid
         for name, value in self.step.known.items():
             known[name] = Tensor(value, (LANE,)).along(list(sizes)) if jnp.ndim(value) else value
         return jnp.broadcast_to(tensors.holds(term.guards, known), tuple(sizes.values()))

@@ -45,7 +45,7 @@ class Parse:
     _rules: RuleSet = field(metadata={"static": True})
     _sentences: tuple[tuple[str, ...], ...] = field(metadata={"static": True})
     _is_batch: bool = field(metadata={"static": True})
-    _divergent: tuple[Divergent, ...] = field(metadata={"static": True})
+    _divergent: tuple[Divergent, ...] = field(default=(), metadata={"static": True})
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -117,7 +117,8 @@ def _gumbel(dist: Distribution, key: PRNGKeyArray, noise: ArrayLike) -> Parts:
     zeros, structure = jax.tree.flatten(dist._no_bonus())
     key = checks.as_key(key)
     keys = [key] if len(zeros) == 1 else jax.random.split(key, len(zeros))
-    return structure.unflatten(
+    noises = (
         scale * jax.random.gumbel(own, dist.batch_shape + like.shape, like.dtype)
         for own, like in zip(keys, zeros, strict=True)
     )
+    return jax.tree.unflatten(structure, noises)

@@ -1,8 +1,8 @@
 """Projective dependency trees (Eisner, 1996), and adjacent siblings (McDonald and Pereira, 2006).
 
 Position 0 is the root. `Right[i, j]` is the word `i` with all that it governs up to `j`, and `Left`
-is the mirror image. `RightArc` and `LeftArc` join the two ends of a span by an arc. `Between` is all
-that lies from one sibling to the next.
+is the mirror image. `RightArc` and `LeftArc` join the two ends of a span by an arc. `Between` is
+all that lies from one sibling to the next.
 
 Two weights hold a single root to one dependent, and are one everywhere else. `reach[i, j]` lets a
 dependent of `i` end at `j`, and `several[i]` lets `i` have more than one.

@@ -1,9 +1,9 @@
 """CKY over spans with head words, in O(n^4) (Eisner and Satta, 1999).
 
-`Headed[i, j, h]` is the words `i` to `j - 1` under the head `h`, which `heads` keeps inside the span.
-`Under[i, j, h]` is that too, or else the span as the dependent of a word `h` that lies `outside` it.
-A parent's head is inside just one of its children, so a split is an elementwise product. Heads run
-over the words, but are labels here, so their axis has the name `H`.
+`Headed[i, j, h]` is the words `i` to `j - 1` under the head `h`, which `heads` keeps inside the
+span. `Under[i, j, h]` is that too, or else the span as the dependent of a word `h` that lies
+`outside` it. A parent's head is inside just one of its children, so a split is an elementwise
+product. Heads run over the words, but are labels here, so their axis has the name `H`.
 """
 
 from semistruct.engines.rules.program import Rules

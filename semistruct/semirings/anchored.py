@@ -45,7 +45,7 @@ def _fieldwise(combine: Callable[..., Array], first: Value, *others: Value) -> V
     """`combine` on the float fields. Flags are those of `first`."""
 
     def of_leaves(leaf: Array, *rest: Array) -> Array:
-        return leaf if jnp.result_type(leaf) == bool else combine(leaf, *rest)
+        return leaf if jnp.result_type(leaf) == np.bool_ else combine(leaf, *rest)
 
     return jax.tree.map(of_leaves, first, *others)
 

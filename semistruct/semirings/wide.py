@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
@@ -60,7 +61,7 @@ class Wide(Semiring):
         remainder = constant - exponent * _LN4_HIGH - exponent * _LN4_LOW
         # The remainder of a huge score is rounding noise, and must not overflow.
         mantissa = jnp.where(exponent == -jnp.inf, 0, jnp.exp(jnp.clip(remainder, -2, 2)))
-        return WideFloat(mantissa, exponent)
+        return WideFloat(_with_slope(mantissa, scores), exponent)
 
     def lower(self, value: WideFloat) -> Float[Array, "*shape"]:
         """The natural log."""
@@ -81,6 +82,15 @@ class Wide(Semiring):
 
         top = fold(raise_top, zero.exponent)
         return WideFloat(fold(add, zero.mantissa), top)
+
+
+@jax.custom_jvp
+def _with_slope(mantissa: Float[Array, "*shape"], scores: Float[Array, "*shape"]) -> Array:
+    """`mantissa`, which grows with its log-score as `exp` does."""
+    return mantissa
+
+
+_with_slope.defjvps(None, lambda step, mantissa, *_: mantissa * step)
 
 
 def loose_product(factors: Sequence[WideFloat]) -> WideFloat:

@@ -141,11 +141,13 @@ FORMS = {
     "several goals": ("M[0, 0] += 1; M[i, j] += (M[i-1, j-1] + X[i-1, j-1]) * s[i-1, j-1]; X[i, j] += M[i-1, j] * a + X[i-1, j] * b", "M[n, m] + X[n, m] * b", "s=n m,a=,b="),
     "prefixes": ("P[0, 0] += 1; P[0, j] += P[0, k] * T[k, j]; T[i, i+1] += w[i]; T[i, j] += T[i, k] * T[k, j]", "P[0, n]", "w=n"),
     "a word between": ("W[i, i+1] += w[i]; T[i, i] += 1; T[i, j] += T[i, k] * W[k, k+1] * T[k+1, j] * s[i, k, j]", "T[0, n]", "w=n,s=n n n+1"),
+    "a silent move": ("F[0, 0] += 1; F[t, 1] += F[t, 0] * w[t, 0]; F[t, 0] += F[t-1, s] * w[t, s]", "F[n, s]", "w=n+1 2"),
+    "a label across a split": ("T[i, i+1] += 1; T[i, j] += T[i, k] * T[k, j] * s[i, k, j-1, z] * w[i, z]", "T[0, n]", "s=n n n K,w=n K"),
     "names of methods": ("F[0] += 1; F[t] += F[t-1] * score[t-1] + F[t-1] * sample", "F[n]", "score=n,sample="),
 }  # fmt: skip
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMS)
 def test_other_forms(name):
     rules, goal, axes = FORMS[name]

@@ -20,7 +20,7 @@ from semistruct.semirings.values import Value
 
 
 class ByRules(Distribution):
-    """The potentials are the rules' weights, by name. One that is left out is the semiring's one."""
+    """The potentials are the rules' weights, by name. One that is left out has weight one."""
 
     @abstractmethod
     def _rules(self, given: Collection[str]) -> Rules:

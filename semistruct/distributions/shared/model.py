@@ -175,7 +175,9 @@ class Model(Fields):
     def _structures(self, request: Request) -> tuple[Structure, Float[Array, " size"]]:
         """`_decode`, with -1 for a structure that does not exist."""
         structures, scores = self._decode(request)
-        scores = jnp.where(self._is_empty(), forbid(0, jnp.arange(request.size) == 0), scores)
+        # No words make one structure.
+        only_first = forbid(jnp.zeros_like(scores), jnp.arange(request.size) == 0)
+        scores = jnp.where(self._is_empty(), only_first, scores)
         tidy = jax.vmap(self._without_padding, axis_size=request.size)(structures)
         return values.select(scores > -jnp.inf, tidy, jax.tree.map(lambda _: -1, tidy)), scores
 

@@ -114,9 +114,9 @@ class TagChain(ByRules):
         tags = at_least(self._packed(structure), 1)
         positions = jnp.arange(len(tags))
         is_move = positions[1:] < length
-        links = (scores.get(name) for name in ("transitions", "start", "end"))
+        transitions, start, end = map(scores.get, ("transitions", "start", "end"))
         score = at_least(scores["emissions"], 1)[positions, tags].sum()
-        score += links_score(*links, tags, length, is_move)
+        score += links_score(transitions, start, end, tags, length, is_move)
         if "steps" in scores:
             score += scores["steps"][positions[:-1], tags[:-1], tags[1:]].sum(where=is_move)
         return forbid(score, jnp.all(tags >= 0))

@@ -20,7 +20,7 @@ _MOST_NODES = 2**28
 
 
 class Uses(NamedTuple):
-    """The entries of an item or a weight that a derivation uses, among slots that it leaves idle."""
+    """The entries of an item or a weight that a derivation uses, among some idle slots."""
 
     indices: tuple[Int[Array, " slots"], ...]
     is_used: Bool[Array, " slots"]

@@ -34,12 +34,12 @@ def k_best(
         regrets = jnp.where(numbers >= departure, regret + loss, jnp.inf)
         # XLA copies a whole table unless a step writes it before reading it. So the parent's row
         # loses this derivation only now.
-        options = values.overwrite(found[:2], rank, (taken[None], runner_up[None]))
+        taken, runner_up = values.overwrite(found[:2], rank, (taken[None], runner_up[None]))
         waiting = found.loss
         for row, own in (parent, remaining), (rank, regrets):
             waiting = values.overwrite(waiting, row, own[None])
             queue = queue.with_score(row, numerics.largest(-own))
-        found = Choice(*options, waiting)
+        found = Choice(taken, runner_up, waiting)
 
         parent = queue.winner()
         taken, runner_up, regrets = values.take(found, parent)

@@ -71,11 +71,11 @@ def walk(chooser: Chooser, finished: Finished, cues: Any) -> tuple[Derivation, A
     unlabelled, labels, notes = Derivation(program, terms, bound, []), [], [note]
     for column, (summed, factors) in enumerate(label_choices(program), 1):
         choose = partial(_choose_labels, chooser, problem, *program.summed[summed])
-        inputs = *unlabelled.through(factors), values.index(cues, np.s_[:, column])
+        uses = *unlabelled.through(factors), values.index(cues, np.s_[:, column])
         if chooser.in_kernel:
-            label, note = lax.map(lambda node, choose=choose: choose(*node), inputs)
+            label, note = lax.map(lambda node, choose=choose: choose(*node), uses)
         else:
-            label, note = jax.vmap(choose)(*inputs)
+            label, note = jax.vmap(choose)(*uses)
         labels.append(label)
         notes.append(note)
     return Derivation(program, terms, bound, labels), values.move_axis(values.stack(notes), 0, 1)
@@ -128,10 +128,11 @@ def _expand(
             [program.items.index(name), *(bound.get(v, 0) + offset for v, offset in at)]
             for name, at in term.parts
         ]
+        children += [[-1]] * (shape[0] - len(children))
         own = (
             jnp.int32(program.terms.index(term)),
             _padded([bound[v] for v in variables(program, term)], _columns(finished.problem)),
-            jnp.stack([_padded(c, shape[1]) for c in [*children, *[[-1]] * shape[0]][: shape[0]]]),
+            jnp.stack([_padded(c, shape[1]) for c in children]),
         )
         outcome = own if outcome is None else values.select(option >= first, own, outcome)
         first += scores.value.size

@@ -4,54 +4,29 @@ A step computes each item's row of cells from rows that lie at fixed offsets. Th
 grid needs. Spans add their sums over splits to it.
 """
 
-from collections.abc import Callable, Mapping
-from functools import cached_property, partial, reduce
-from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from semistruct.engines import tensors
-from semistruct.engines.grids.cells import Cells, Offset
+from semistruct.engines.grids.batch import Batch, Inputs
+from semistruct.engines.grids.cells import Offset
+from semistruct.engines.grids.loops import after, by_steps, opaque
 from semistruct.engines.platforms import as_one_kernel
 from semistruct.engines.problem import Problem
-from semistruct.engines.rules import contraction
 from semistruct.engines.rules.syntax import Factor
 from semistruct.engines.rules.terms import SPLIT, Split, Term
 from semistruct.semirings import numerics, values, wide
-from semistruct.semirings.base import Elementwise, Semiring
+from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
 
-T = TypeVar("T")
 # By the number of an item, a split or a term.
 Charts: TypeAlias = dict[int, Value]
-
-
-class Table(NamedTuple):
-    """Weights that are multiplied before the kernel runs, and the positions that they depend on."""
-
-    weights: tuple[Factor, ...]
-    positions: tuple[str, ...]
-
-
-class Inputs(NamedTuple):
-    """What the kernel reads. All but `longest` are flat, as `Cells` lays them out."""
-
-    tables: list[Value]
-    # By name, a row of each cell's lane, and one of each length.
-    known: dict[str, Int[Array, " row"]]
-    # The first and the last step at which each lane is inside the lengths.
-    first: Int[Array, " row"]
-    last: Int[Array, " row"]
-    # The step at which the goal is filled in its lane, and -1 in the others.
-    goal: Int[Array, " row"]
-    longest: Int[Array, ""]
-
-    def flattened(self) -> "Inputs":
-        """Tables come as `[cell, example]`, since XLA gathers far slower into a flat array."""
-        return self._replace(tables=values.merge_axes(self.tables))
 
 
 class Filled(NamedTuple):
@@ -64,8 +39,8 @@ class Filled(NamedTuple):
     total: Value
 
 
-class Kernel:
-    """The inside pass of `problem`, whose arrays all have one batch axis in front.
+class Kernel(Batch):
+    """The inside pass of a batch.
 
     With `keeps_charts` it stores every cell. With `keeps_shares`, which is for the log semiring,
     it stores what the outside pass needs. Otherwise it has only the latest rows of a grid.
@@ -79,94 +54,8 @@ class Kernel:
         keeps_charts: bool = False,
         keeps_shares: bool = False,
     ) -> None:
-        self.semiring, self.problem, self.program = semiring, problem, problem.program
-        self.form = cast(Elementwise, semiring._elementwise())
+        super().__init__(semiring, problem)
         self.keeps_charts, self.keeps_shares = keeps_charts, keeps_shares
-        self.front, self.items = self.program.front, self.program.items
-        self.parts = list(dict.fromkeys(p for t in self.program.terms for p in t.local_parts))
-        self.splits = list(dict.fromkeys(t.split for t in self.program.terms if t.split))
-        self.tables = list(dict.fromkeys(a for t in self.program.terms for a in self.tables_of(t)))
-
-    @cached_property
-    def cells(self) -> Cells:
-        """The layout, with margins for the farthest read."""
-        return self._cells(len(next(iter(self.problem.lengths.values()))), margin=0, spare=0)
-
-    def _cells(self, batch: int, margin: int, spare: int) -> Cells:
-        lags = [self.front.lag(part) + 2 for part in self.parts]
-        shifts = [abs(self.front.shift(part)) for part in self.parts]
-        return Cells(self.program, batch, max([margin, 2, *lags]), max([spare, *shifts]))
-
-    # Before the kernel.
-
-    def tables_of(self, term: Term) -> list[Table]:
-        """A term's tables. Weights that are the same at every step are kept apart, as one row."""
-        weights = term.local_weights
-        groups = [weights]
-        if {v for weight in weights for v in weight.variables} <= set(self.program.positions):
-            moves = [self.front.other in weight.variables for weight in weights]
-            groups = [
-                tuple(w for w, m in zip(weights, moves, strict=True) if m == s) for s in (0, 1)
-            ]
-        groups.append(term.split.weights if term.split else ())
-        axes = (*self.program.positions, SPLIT)
-        return [
-            Table(group, tuple(axis for axis in axes if any(axis in w.variables for w in group)))
-            for group in groups
-            if group
-        ]
-
-    def is_one_row(self, table: Table) -> bool:
-        """Whether a table is the same at every step."""
-        return self.front.other not in table.positions
-
-    def steps_of(self, term: Term) -> int:
-        """How many steps need storage for a term: few, if it is a base case."""
-        is_base = term not in self.program.terms_of(term.head)
-        return self.program.opening if is_base else self.program.steps
-
-    def multiplied(self, weights: Mapping[str, Value]) -> list[Value]:
-        """Each table as `[example, lane]` if it is one row, or else as `[example, *positions]`."""
-
-        def multiply(table: Table, weights: Mapping[str, Value]) -> Value:
-            term = next(term for term in self.program.terms if table in self.tables_of(term))
-            ranges = self.program.ranges(term)
-            tree = contraction.tree(table.weights, table.positions, ranges)
-            tensor = tensors.evaluate(
-                self.semiring._of_weights, tree, weights, ranges, table.positions
-            )
-            if self.is_one_row(table):
-                return tensor.filling({str(self.front.lane): self.program.lanes})
-            return tensor.along(list(dict.fromkeys([*self.program.positions, *table.positions])))
-
-        return [jax.vmap(partial(multiply, table))(weights) for table in self.tables]
-
-    def packed(self, table: Table, value: Value) -> Value:
-        """A table from `multiplied`, as the kernel reads it."""
-        zero = self.semiring._of_weights.zero()
-        if self.is_one_row(table):
-            return self.entered(self.cells.by_lane(value, zero))
-        terms = [term for term in self.program.terms if table in self.tables_of(term)]
-        return self.cells.pack(value, zero, max(map(self.steps_of, terms)))
-
-    def entered(self, weight: Value) -> Value:
-        """A weight as a factor in the semiring's elementwise form."""
-        return self.form.enter(self.semiring._as_factor(weight))
-
-    def inputs(self, tables: list[Value]) -> Inputs:
-        """The kernel's inputs, given the tables from `multiplied`."""
-        problem, front = self.problem, self.front
-        lane = jnp.arange(self.cells.pitch, dtype=jnp.int32)[:, None]
-        first = front.slope * lane
-        last = jnp.where(
-            lane <= problem.length(front.lane), first + problem.length(front.other), -1
-        )
-        goal_step, goal_lane = problem.goal_cell
-        goal = jnp.where(lane == goal_lane, goal_step, -1)
-        by_cell = {str(front.lane): lane} | problem.lengths, first, last, goal
-        flat = jax.tree.map(lambda a: jnp.broadcast_to(a, last.shape).ravel(), by_cell)
-        packed = [self.packed(*pair) for pair in zip(self.tables, tables, strict=True)]
-        return Inputs(packed, *flat, goal_step.max())
 
     def run(self) -> Filled:
         """Fill the charts from the problem's weights."""
@@ -195,8 +84,8 @@ class Kernel:
             state.sums[number] = cells.empty(like, semiring.zero(), program.steps)
 
         advance = partial(self._advance, like, inputs)
-        for step in range(program.opening):
-            state = advance(step, self.opaque(inputs, step), state, None)
+        for number in range(program.opening):
+            state = advance(number, opaque(number, inputs.longest), state, None)
 
         # XLA copies a whole chart if a read of it might come after a write. So each step ends by
         # reading the rows that the next one needs.
@@ -212,13 +101,8 @@ class Kernel:
             state = advance(None, number, *carried)
             return state, lagging(number + 1, state)
 
-        start = self.opaque(inputs, program.opening)
+        start = opaque(program.opening, inputs.longest)
         return by_steps(step, start, inputs.longest + 1, (state, lagging(start, state)))[0]
-
-    @staticmethod
-    def opaque(inputs: Inputs, step: int) -> Int[Array, ""]:
-        """`step`, hidden from XLA, which would turn a write at a constant offset into slow padding."""
-        return jnp.minimum(inputs.longest, 0) + step
 
     @property
     def _goal_cells(self) -> int:
@@ -245,7 +129,7 @@ class Kernel:
         return max([0, *map(self.front.lag, parts)])
 
     def _place(self, item: str, step: Offset) -> Offset:
-        """Where an item's row is kept. A few rows are a ring, in which a new one replaces the oldest."""
+        """Where an item's row is kept. In a ring of a few rows, it replaces the oldest."""
         depth = self._depth(item)
         return step if depth >= self.program.steps else lax.rem(step + depth, jnp.int32(depth))
 
@@ -275,10 +159,12 @@ class Kernel:
         state: Filled,
         lagging: Charts | None,
     ) -> Filled:
+        """One step. `lagging` has the earlier rows that it reads, except in the opening steps."""
         semiring, cells = self.form.semiring, self.cells
         zero, one = (values.full_like(like, c) for c in (semiring.zero(), semiring.one()))
         state = Filled(dict(state.items), dict(state.sums), dict(state.shares), state.total)
-        earlier, rows, sums = state._replace(items=dict(state.items)), {}, dict[Split, Value]()
+        earlier = state._replace(items=dict(state.items))
+        rows, sums = dict[str, Value](), dict[Split, Value]()
 
         def read(part: Factor) -> Value:
             if self.is_at_head(part):
@@ -304,7 +190,7 @@ class Kernel:
                 lane = inputs.known[str(self.front.lane)]
                 known = inputs.known | {self.front.other: step - self.front.slope * lane}
                 found[0] = values.select(tensors.holds(term.guards, known), found[0], zero)
-            for table in self.tables_of(term)[: -1 if term.split and term.split.weights else None]:
+            for table in (t for t in self.tables_of(term) if SPLIT not in t.positions):
                 value = inputs.tables[self.tables.index(table)]
                 found.append(
                     value if self.is_one_row(table) else self.entered(cells.row(value, step))
@@ -323,10 +209,10 @@ class Kernel:
                 if (number := self.items.index(item)) in state.items:
                     place = self._place(item, after(step, [*sums.values()]))
                     state.items[number] = cells.with_row(state.items[number], place, rows[item])
-        at_goal = values.index(
+        is_goal, row = values.index(
             (inputs.goal == step, rows[self.program.goal]), slice(self._goal_cells)
         )
-        return state._replace(total=values.select(*at_goal, state.total))
+        return state._replace(total=values.select(is_goal, row, state.total))
 
     def _sum(
         self, products: dict[Term, list[Value]], state: Filled, step: Array, zero: Value, one: Value
@@ -367,25 +253,3 @@ class Kernel:
             self.items[n]: self.form.leave(values.move_axis(self.cells.unpack(chart), 2, 0))
             for n, chart in charts
         }
-
-
-def by_steps(
-    step: Callable[[Array, T], T], start: Offset, stop: Offset, state: T, stride: int = 1
-) -> T:
-    """`step(index, state)` for each index in `range(start, stop, stride)`."""
-    return lax.while_loop(
-        lambda loop: loop[0] < stop,
-        lambda loop: (loop[0] + stride, step(*loop)),
-        (jnp.int32(start), state),
-    )[1]
-
-
-def after(step: Int[Array, ""], results: list[Any]) -> Int[Array, ""]:
-    """`step`, which is never negative, made to wait for some loops' results.
-
-    XLA writes to a chart in place only if it can prove that the loops which read it are done.
-    """
-    for result in results:
-        number = jax.tree.leaves(result)[0][0]
-        step = jnp.where((number != number) & (step < 0), 0, step)
-    return step

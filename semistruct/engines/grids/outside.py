@@ -13,7 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from semistruct.engines.grids.kernel import Charts, Filled, Inputs, Kernel, Table, after, by_steps
+from semistruct.engines.grids.batch import Inputs, Table
+from semistruct.engines.grids.kernel import Charts, Filled, Kernel
+from semistruct.engines.grids.loops import after, by_steps, opaque
 from semistruct.engines.platforms import as_one_kernel
 from semistruct.engines.rules.syntax import Factor
 from semistruct.engines.rules.terms import Split, Term
@@ -93,7 +95,7 @@ class Outside:
         arriving = dict.fromkeys(self._from_later_steps(flows, inputs.longest, None), nothing)
         flows, _ = by_steps(step, 0, inputs.longest + 1 - opening, (flows, arriving))
         for number in reversed(range(opening)):
-            at = self.kernel.opaque(inputs, number)
+            at = opaque(number, inputs.longest)
             flows = retreat(number, at, flows, self._from_later_steps(flows, at, number))
         return flows
 
@@ -157,7 +159,7 @@ class Outside:
                 gains[item] += [*self._from_ends(flows, item, opening), *from_splits]
                 gathered += from_splits
             changed = []
-            for item, term in ((item, term) for item in group for term in terms[item]):
+            for item, term in [(t.head, t) for own in terms.values() for t in own]:
                 flow = reduce(
                     operator.add, gains[item] or [jnp.zeros_like(inputs.goal, mantissa.dtype)]
                 )

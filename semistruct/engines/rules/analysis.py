@@ -24,6 +24,10 @@ from semistruct.engines.rules.terms import (
 Regions: TypeAlias = Mapping[str, Region]
 
 
+class CyclicRulesError(ValueError):
+    """Some item is built from itself at the same position."""
+
+
 def _fixed_point(
     step: Callable[[Regions], Iterator[tuple[str, Region]]], patience: int
 ) -> dict[str, Region]:
@@ -60,9 +64,10 @@ def useful_zones(
 
     def zones(wanted: Regions) -> Iterator[tuple[Term, Zone]]:
         for term in terms:
-            if term.head in wanted:
-                if zone := zone_of(signature, term, regions, *bounds_of(wanted[term.head], own)):
-                    yield term, zone
+            if term.head not in wanted:
+                continue
+            if zone := zone_of(signature, term, regions, *bounds_of(wanted[term.head], own)):
+                yield term, zone
 
     def step(wanted: Regions) -> Iterator[tuple[str, Region]]:
         yield GOAL, Zone(at_corner).region(own)
@@ -152,12 +157,14 @@ def order(
         sorter.prepare()
     except CycleError as error:
         cycle = error.args[1]
-        names = [name for name in cycle[1:] if name.isidentifier()] or cycle[1:]
+        written = (name.split()[0] for name in cycle[1:] if "#" not in name)
+        names = list(dict.fromkeys(written))
         through = f", through {' and '.join(names[:-1])}" if len(names) > 1 else ""
         raise mistake(
             needs[cycle[-1]][cycle[-2]],
             f"this is a cycle: {names[-1]} is built from itself at the same position{through}. "
             "Make each round of it cover at least one position, or give its stages their own names",
+            CyclicRulesError,
         ) from None
     groups = []
     while ready := sorter.get_ready():

@@ -1,7 +1,7 @@
 """Rewriting span rules so that each splits its span at one point at most.
 
-The factors that belong to one side of a split become an item of their own. So
-`S[i, j] += S[i, k] * S[k+1, j-1] * pair[k, j-1]` multiplies by `pair` once a span, not once a split.
+The factors that belong to one side of a split become an item of their own. So in
+`S[i, j] += S[i, k] * S[k+1, j-1] * pair[k, j-1]`, `pair` multiplies once a span, not once a split.
 """
 
 from collections.abc import Sequence

@@ -29,7 +29,7 @@ def summary(program: Program) -> str:
 def time(program: Program) -> str:
     """That of the inside pass, such as `O(n³ K² + n² K³)`."""
     sources = (program.signature.weights[source] for source, _ in program.summed.values())
-    steps = [[(axis,) for axis in axes] for axes in sources]
+    steps: list[list[Extent]] = [[(axis,) for axis in axes] for axes in sources]
     for term in program.terms:
         extents = program.extents(term)
         steps += [[extents[variable] for variable in step] for step in _steps(program, term)]

@@ -18,7 +18,8 @@ def entries(program: Program, item: str) -> dict[tuple[int, ...], str]:
 
 
 def _label_ranges(program: Program, term: Term) -> dict[str, int]:
-    named = {v for factor in (program.head(term.head), *term.parts) for v in factor.variables}
+    in_loop = program.head(term.head), *term.parts, *(term.split.weights if term.split else ())
+    named = {variable for factor in in_loop for variable in factor.variables}
     labels = named - {*program.positions, SPLIT}
     return {variable: size for variable, size in program.ranges(term).items() if variable in labels}
 

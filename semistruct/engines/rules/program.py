@@ -19,6 +19,7 @@ from semistruct.engines.rules.syntax import (
     read_rules,
 )
 from semistruct.engines.rules.terms import FIRST, SECOND, Term, places, slot, to_term, zone_of
+from semistruct.engines.rules.variants import by_constant_labels
 from semistruct.engines.rules.wavefront import Wavefront, wavefronts
 
 # A rule that applies only in so many first steps is a base case, and stays out of the main loop.
@@ -152,6 +153,14 @@ class Rules:
 def _compile(source: Rules, absent: frozenset[str]) -> Program:
     signature, rules = source.signature, source.rules
     rules = [r._replace(body=tuple(f for f in r.body if f.name not in absent)) for r in rules]
+    try:
+        return _program(signature, rules)
+    except analysis.CyclicRulesError:
+        pass
+    return _program(*by_constant_labels(signature, rules))
+
+
+def _program(signature: Signature, rules: list[Rule]) -> Program:
     if signature.form == "spans":
         _check_spans_run_forward(rules)
         signature, rules = binarise(signature, rules)

@@ -45,10 +45,10 @@ class Rule(NamedTuple):
     line: str
 
 
-def mistake(line: str, advice: str) -> ValueError:
+def mistake(line: str, advice: str, kind: type[ValueError] = ValueError) -> ValueError:
     """The error for a line of rules."""
     shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
-    return ValueError(f"In `{shown}`: {advice}")
+    return kind(f"In `{shown}`: {advice}")
 
 
 def read_rules(text: str) -> list[Rule]:

@@ -52,6 +52,7 @@ class Forward(NamedTuple):
 
 def rescaled_forward(chain: Chain, length: Int[Array, ""]) -> Forward:
     """The forward pass over the first `length` steps."""
+    assert chain.transitions is not None
     # A column's shift moves into the emissions. If it is `-inf`, they forbid the tag instead.
     transitions, into_tag = numerics.exp_shifted(chain.transitions, 0)
     transitions = jnp.where(into_tag == -jnp.inf, 1, transitions)
@@ -98,7 +99,10 @@ def _log_partition_jvp(
 ) -> tuple[Array, Array]:
     (problem,), weights = primals, (primals[0].weights, tangents[0].weights)
     chain, tangent, length = jax.jvp(
-        lambda scores: as_chain(Log(), problem.with_weights(scores)), *zip(weights), has_aux=True
+        lambda scores: as_chain(Log(), problem.with_weights(scores)),
+        weights[:1],
+        weights[1:],
+        has_aux=True,
     )
     fast = rescaled_forward(chain, length)
     reverse = fast.transitions.T

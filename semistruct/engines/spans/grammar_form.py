@@ -27,7 +27,7 @@ _KINDS = {
 
 
 class DenseGrammar(NamedTuple):
-    """Log-scores over two or more words. The rules are `[parent, left, right]`, by their children."""
+    """Log-scores over two or more words. Each block of rules is `[parent, left, right]`."""
 
     root: Float[Array, " N"]
     two_phrases: Float[Array, "N N N"]
@@ -106,10 +106,12 @@ def _form(program: Program) -> _Form | None:
             return None
     if len(rules) == 4 and not others and len(set().union(*(b.words for b in rules.values()))) == 1:
         return _Form(goal, rules, None)
-    if len(rules) == len(others) == 1 and not others[0].parts and _has_width(program, others[0], 1):
-        if all({*weight.variables} <= {FIRST, _PARENT} for weight in others[0].weights):
-            return _Form(goal, rules, others[0])
-    return None
+    if len(rules) != 1 or len(others) != 1 or others[0].parts:
+        return None
+    is_lexical = all({*weight.variables} <= {FIRST, _PARENT} for weight in others[0].weights)
+    return (
+        _Form(goal, rules, others[0]) if is_lexical and _has_width(program, others[0], 1) else None
+    )
 
 
 def is_grammar(program: Program) -> bool:

@@ -1,4 +1,4 @@
-"""The matrix products behind `grammar_products`: inside and outside, on probabilities rescaled by span.
+"""The inside and outside passes of `grammar_products`, on probabilities rescaled by span.
 
 A step is a few matrix products. Each cell gains a floor that outweighs whatever its sums lost to
 underflow, so the total can only be too high.

@@ -120,7 +120,10 @@ def _of_several_words(problem: Problem) -> Float[Array, ""]:
 def _of_several_words_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
     (problem,), scores = primals, (primals[0].weights, tangents[0].weights)
     weights, moved, shifts = jax.jvp(
-        lambda given: scaled(as_grammar(problem.with_weights(given))[0]), *zip(scores), has_aux=True
+        lambda given: scaled(as_grammar(problem.with_weights(given))[0]),
+        scores[:1],
+        scores[1:],
+        has_aux=True,
     )
     fast = _passes(weights, shifts, problem.corner[1])
     answer = fast.log_partition, _change(fast, weights, moved)

@@ -14,8 +14,10 @@ import numpy as np
 from jaxtyping import Array
 
 from semistruct.engines.grids import kernel, outside
+from semistruct.engines.grids.batch import Inputs, Table
 from semistruct.engines.grids.cells import Cells, Offset, gathered, scattered
-from semistruct.engines.grids.kernel import Filled, Inputs, Table, by_steps
+from semistruct.engines.grids.kernel import Filled
+from semistruct.engines.grids.loops import by_steps
 from semistruct.engines.grids.outside import Flows
 from semistruct.engines.rules.terms import SPLIT, Split
 from semistruct.semirings import values, wide
@@ -33,25 +35,21 @@ _VECTOR = 32
 class Kernel(kernel.Kernel):
     """The inside pass over spans. A step is a width, and a lane is where a span starts."""
 
-    @cached_property
-    def _batch(self) -> int:
-        return len(next(iter(self.problem.lengths.values())))
-
     @property
     def spans_in_a_tile(self) -> int:
         """How many neighbouring spans a tile has."""
-        return int(np.clip(_NUMBERS_IN_A_TILE // self._batch, 1, _MOST_SPANS_IN_A_TILE))
+        return int(np.clip(_NUMBERS_IN_A_TILE // self.size, 1, _MOST_SPANS_IN_A_TILE))
 
     @property
     def _tile_size(self) -> int:
         """A tile runs on into the next one, so that its vector loops have no remainder."""
-        return -(-self.spans_in_a_tile * self._batch // _VECTOR) * _VECTOR
+        return -(-self.spans_in_a_tile * self.size // _VECTOR) * _VECTOR
 
     @cached_property
     def cells(self) -> Cells:
         """The layout, with margins for the last tile and the last terms of a sum."""
         reach = _TERMS + max([0, *(split.gap for split in self.splits)])
-        return self._cells(self._batch, reach + 1, -(-self._tile_size // self._batch) + reach - 1)
+        return self._cells(reach + 1, -(-self._tile_size // self.size) + reach - 1)
 
     def tile(self, chart: Value, width: Offset, start: Offset) -> Value:
         """The tile of spans from `start` on. It may reach into the margin."""
@@ -63,8 +61,8 @@ class Kernel(kernel.Kernel):
         """`row`, with `compute(start, tile)` in place of each tile of its first `count` spans."""
 
         def step(start: Array, done: Value) -> Value:
-            before = values.window(row, start * self._batch, self._tile_size)
-            return values.overwrite(done, start * self._batch, compute(start, before))
+            before = values.window(row, start * self.size, self._tile_size)
+            return values.overwrite(done, start * self.size, compute(start, before))
 
         return by_steps(step, 0, count, row, self.spans_in_a_tile)
 
@@ -81,7 +79,7 @@ class Kernel(kernel.Kernel):
         width, inner = row // (size + margin) - 1, row % (size + margin)
         source = (first * size + first + width) * size + first + inner
         is_split = (inner <= width) & (first + width < size)
-        value = values.broadcast(value, self._batch, size, size, size)
+        value = values.broadcast(value, self.size, size, size, size)
         return self.entered(gathered(value, 3, source, is_split, self.semiring.zero()))
 
     def is_one_row(self, table: Table) -> bool:
@@ -198,7 +196,10 @@ class Outside(outside.Outside):
             return total
 
         uses = [
-            (split, side) for split in kernel.splits for side in (0, 1) if split[side].name == item
+            (split, side)
+            for split in kernel.splits
+            for side in (0, 1)
+            if split[:2][side].name == item
         ]
         nothing = jnp.zeros_like(inputs.goal, filled.total.mantissa.dtype)
         return [kernel.by_tiles(gather, spans, nothing)] if uses else []

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from semistruct.engines.spans.chart import LANES, Chart, Index, Stage
 from semistruct.semirings import values
@@ -21,7 +21,7 @@ Charts: TypeAlias = dict[str, Any]
 class Spans(NamedTuple):
     """All the spans of one width, which a step of the loop computes together."""
 
-    width: Int[Array, ""]
+    width: Index
     stage: Stage
     rows: Any  # This width's row of each of the sweep's tables.
 
