@@ -3,15 +3,16 @@ VENV ?= .venv
 PEERS = $(VENV)-peers
 PYTEST = $(VENV)/bin/pytest -n auto --maxprocesses 6 --dist loadscope
 # Tests that train, or that hold the tuned paths to account, run with XLA's optimisers on.
-OPTIMISED = tests/algorithms/test_tuned_paths.py tests/cli
+OPTIMISED = tests/engines/test_tuned_paths.py tests/cli
 
-.PHONY: demo test test-all lint docs benchmark
+.PHONY: demo test test-slow test-all lint docs benchmark
 
 demo: $(VENV)/.core
 	$(VENV)/bin/semistruct demo
 
-test: SELECT = -m 'not exhaustive'
-test test-all: $(VENV)/.test
+test: SELECT = -m 'not slow and not exhaustive'
+test-slow: SELECT = -m 'slow and not exhaustive'
+test test-slow test-all: $(VENV)/.test
 	$(PYTEST) $(SELECT) --quick-compile $(addprefix --ignore ,$(OPTIMISED))
 	$(PYTEST) $(SELECT) $(OPTIMISED)
 
@@ -22,6 +23,7 @@ lint: $(VENV)/.lint
 
 docs: $(VENV)/.test
 	$(VENV)/bin/python docs/build_api.py
+	$(VENV)/bin/python docs/build_picture.py
 
 benchmark: $(PEERS)/.ready
 	$(PEERS)/bin/python -m benchmarks

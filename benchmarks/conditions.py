@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -114,9 +115,51 @@ def parallel() -> Table:
         yield [f"B{batch} n{n} K{tags}", *times, f"{runners[1].compile_seconds:.1f}"]
 
 
+def own() -> Table:
+    """Rules as a user would write them, beside the built-in class."""
+    cky = ss.Recurrence(
+        "T[i, i+1] += w[i, i, l]; T[i, j] += T[i, k] * T[k, j] * w[i, j-1, l]",
+        goal="T[0, n]",
+        w="n n L",
+    )
+    dtw = ss.Recurrence(
+        "D[0, 0] += 1; D[i, j] += (D[i-1, j] + D[i, j-1] + D[i-1, j-1]) * w[i-1, j-1]",
+        goal="D[n, m]",
+        w="n m",
+    )
+    yield ["Recurrence", "Built in, ms", "As rules, ms", "Ratio"]
+    for name, shape, built_in, rules in (
+        ("CKY, B32 n40 L1", (32, 40, 40, 1), ss.TreeCRF, cky),
+        ("CKY, B32 n40 L8", (32, 40, 40, 8), ss.TreeCRF, cky),
+        ("DTW, B32 n100 m100", (32, 100, 100), ss.AlignmentCRF.warping, dtw),
+    ):
+
+        def written(w: jax.Array, lengths: jax.Array, rules: ss.Recurrence = rules) -> Any:
+            return rules(w=w, lengths={"n": lengths})
+
+        for question in "grad", "argmax":
+            arguments = question, shape[0], shape[1], tasks.normal([shape])
+            times = _milliseconds(*(tasks.runner(kind, *arguments) for kind in (built_in, written)))
+            yield [
+                f"{name}, {question}",
+                *(f"{t:.2f}" for t in times),
+                f"{times[1] / times[0]:.2f}x",
+            ]
+
+
+def ranking() -> Table:
+    """The k best paths of one chain with 20 words and 17 tags."""
+    yield ["k", "Time, ms", "Peak, MB"]
+    for k in 1000, 10_000, 100_000:
+        arrays = tasks.normal([(20, 17), (17, 17)])
+        runner = jax_runner(lambda *scores, k=k: ss.LinearChainCRF(*scores).top_k(k), arrays)
+        yield [f"{k:,}", f"{_milliseconds(runner)[0]:.0f}", f"{runner.peak_bytes / 1e6:.1f}"]
+
+
 def main() -> None:
     """Run the measurements that are named, or all of them."""
-    tables = {table.__name__: table for table in (shapes, memory, growth, compilation, parallel)}
+    measurements = own, shapes, memory, ranking, growth, compilation, parallel
+    tables = {table.__name__: table for table in measurements}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.conditions", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(tables)}")
     names = parser.parse_args().names or tables

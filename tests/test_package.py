@@ -61,6 +61,7 @@ def examples(page):
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_documented_examples_run(page):
     namespace = {}

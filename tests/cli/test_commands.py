@@ -27,6 +27,7 @@ def run(capsys, *arguments):
     return status, *capsys.readouterr()
 
 
+@pytest.mark.slow
 def test_train_predict_evaluate(tmp_path, capsys):
     sentences = [s for s in synthetic.draw(2500, seed=0, longest=6) if len(s) > 4]
     train, gold = (
@@ -96,6 +97,7 @@ def test_the_process_exits_non_zero(tmp_path):
     assert (result.returncode, result.stderr) == (1, "semistruct: a: No such file or directory\n")
 
 
+@pytest.mark.slow
 def test_the_demo_learns(capsys):
     status, out, _ = run(capsys, "demo")
     rows = re.findall(r"^(chain CRF|Eisner CRF|PCFG) .* ([\d.]+) +([\d.]+)$", out, re.MULTILINE)
@@ -109,6 +111,7 @@ def test_the_demo_learns(capsys):
     assert "\nroot\n└─ " in out
 
 
+@pytest.mark.slow
 def test_the_demo_accounts_for_every_sentence_of_a_treebank(corpora):
     path = corpora / "ud_en_ewt" / "en_ewt-ud-dev.conllu"
     corpus = demo.treebank_corpus(path)

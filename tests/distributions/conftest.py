@@ -1,15 +1,22 @@
 from tests.distributions.conformance import Conformance, Suite
 from tests.distributions.conformance.derivatives import Derivatives
+from tests.distributions.conformance.long_inputs import LongInputs
 from tests.distributions.conformance.transformations import Transformations
 
 # These compile the most, and mostly test code that all distributions share.
 COSTLY = {*vars(Derivatives), *vars(Transformations), "test_shortest_arrays"}
 COSTLY |= {"test_implicit_mle_compares_two_best_structures"}
 COSTLY -= {"test_hessian_is_the_covariance"}
+# The rest are left to `make test-slow`.
+QUICK_FILES = {"test_checks.py", "test_tree.py"}
 
 
 def pytest_itemcollected(item):
     suite = getattr(item, "cls", None)
-    is_optional = suite and issubclass(suite, Suite) and not suite.always_in_full
-    if is_optional and (item.originalname in COSTLY or not issubclass(suite, Conformance)):
+    is_suite = suite and issubclass(suite, Suite)
+    in_full, is_costly = is_suite and suite.always_in_full, item.originalname in COSTLY
+    if is_suite and not in_full and (is_costly or not issubclass(suite, Conformance)):
         item.add_marker("exhaustive")
+    is_long = item.originalname in vars(LongInputs)
+    if is_costly or is_long or not (in_full or item.path.name in QUICK_FILES):
+        item.add_marker("slow")

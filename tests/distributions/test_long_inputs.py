@@ -35,11 +35,8 @@ def twice_through(frames, seed):
         pytest.param(
             lambda emissions: ss.CTC(emissions, [1, 2, 3, 4], normalise=False),
             id="ctc",
-            marks=pytest.mark.slow,
         ),
-        pytest.param(
-            lambda emissions: ss.AlignmentCRF.warping(emissions), id="dtw", marks=pytest.mark.slow
-        ),
+        pytest.param(lambda emissions: ss.AlignmentCRF.warping(emissions), id="dtw"),
     ],
 )
 def test_a_state_that_trails_and_wins_in_the_end(build):
@@ -57,7 +54,7 @@ def test_the_best_path_of_a_long_left_to_right_model_is_not_certain():
 
 
 @pytest.mark.parametrize("shape", [(1, 2_000_000), (200_000, 10)], ids=["long", "wide"])
-@pytest.mark.parametrize("stray", [-np.inf, pytest.param(0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("stray", [-np.inf, 0])
 def test_a_shared_array_counts_every_move(shape, stray):
     """Two tags are uniform. A third that can follow only itself sends the sums to log space."""
     transitions = np.array([[0.1, 0.1, -np.inf], [0.1, 0.1, -np.inf], [-np.inf, -np.inf, stray]])
@@ -66,7 +63,6 @@ def test_a_shared_array_counts_every_move(shape, stray):
     assert_allclose(counts[:2, :2], moves / 4, rtol=2e-5)
 
 
-@pytest.mark.slow
 def test_baum_welch_on_ten_million_symbols():
     rng = np.random.default_rng(0)
     states = np.cumsum(rng.random(10_000_000) < 0.1) % 2

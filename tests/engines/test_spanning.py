@@ -16,6 +16,8 @@ from semistruct.engines.spanning.matrix_tree import Layout
 from tests.distributions.conformance.stand_ins import LOWEST, STAND_INS, every_stand_in, in_float32
 from tests.distributions.enumeration import dependency_trees
 
+pytestmark = pytest.mark.slow
+
 either_root_rule = pytest.mark.parametrize("single_root", [True, False])
 # For tests that compile many methods, `make test` takes the harder rule alone.
 single_root_first = pytest.mark.parametrize(

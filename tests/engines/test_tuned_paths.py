@@ -38,6 +38,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_long_sentences(name):
     kind, reference, shapes = CASES[name]
@@ -82,6 +83,7 @@ def test_long_sentences(name):
 
 
 @pytest.mark.parametrize("words", [7, 8, 15, 16, 24])
+@pytest.mark.slow
 def test_sizes_at_the_edge_of_a_block(words):
     """Along a direction, the gradient is the slope of the textbook's log Z."""
     arcs, direction = np.random.default_rng(words).normal(size=(2, words + 1, words + 1))
@@ -105,6 +107,7 @@ def test_sharp_scores_and_forbidden_moves_stay_on_the_fast_path():
     assert doubtful(scale=100)
 
 
+@pytest.mark.slow
 def test_second_derivative_inside_a_callers_scan():
     """There JAX 0.10 drops a custom derivative rule that is inside another."""
     rng = np.random.default_rng(0)
@@ -124,6 +127,7 @@ def test_second_derivative_inside_a_callers_scan():
     assert_allclose(curvature(ss.Log()), plain, atol=1e-6, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_other_semirings_across_stages():
     arcs = np.random.default_rng(0).normal(size=(WORDS + 1, WORDS + 1))
     dist = ss.DependencyCRF(arcs)
@@ -157,6 +161,7 @@ def by_one_cpu_and_portably(function, monkeypatch):
         pytest.param("second order", 20, marks=pytest.mark.exhaustive),
     ],
 )
+@pytest.mark.slow
 def test_kernels_agree_with_the_plain_engines(name, batch, monkeypatch):
     """The scores are constants here, which XLA would fold into a kernel if it could."""
     kind, _, shapes = (CASES | {"alignment": (ss.AlignmentCRF, None, lambda n: [(n + 1, 20, 3)])})[
@@ -188,6 +193,7 @@ def test_an_accelerator_gets_one_stage_and_no_kernel(monkeypatch):
     assert loops() == 1
 
 
+@pytest.mark.slow
 def test_a_grammar_leaves_the_fast_path_only_when_underflow_matters():
     """The root takes only the phrase that is `gap` nats behind the other over words 0 and 1."""
 
@@ -209,6 +215,7 @@ def test_a_grammar_leaves_the_fast_path_only_when_underflow_matters():
         assert np.count_nonzero(marginals) == 5
 
 
+@pytest.mark.slow
 def test_a_parallel_chain_has_no_loop_and_stays_precise():
     rng = np.random.default_rng(0)
     arrays = [100 + rng.normal(size=shape).astype("f") for shape in [(301, 3), (3, 3)]]

@@ -14,6 +14,8 @@ import semistruct as ss
 from tests.grammar.examples import AWKWARD, CYCLIC, FISH
 from tests.user_semiring import Moments
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 
 

@@ -10,6 +10,8 @@ from semistruct.corpus import FileError, Sentence
 from semistruct.models import tasks
 from semistruct.models.encoder import EncoderConfig
 
+pytestmark = pytest.mark.slow
+
 # Of `log_prob`: about 1e-7 times log Z.
 ROUNDING = 1e-5
 PARSED = [

@@ -19,6 +19,8 @@ from semistruct.models.checkpoints import Checkpoint
 from semistruct.models.features import Vocabulary
 from tests.models.bias import Bias, train
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_best_epoch_is_kept():
     network, seen = Bias(), []

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import semistruct as ss
 from semistruct import nn
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 HIDDEN = np.random.default_rng(0).normal(size=(3, 4, 6)).astype("f")
 LENGTHS = np.array([4, 2, 0])

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import semistruct as ss
 from tests.grammar.examples import FISH
 
+pytestmark = pytest.mark.slow
+
 AWKWARD = ["<b>", "$x$", "&", r"$\nonsense{$"]
 WORDS = [*AWKWARD, *(f"word{'s' * (i % 7)}" for i in range(26))]
 RNG = np.random.default_rng(0)

@@ -138,7 +138,7 @@ FORMS = {
     "an item as a weight": ("E[t] += e[t, c] * m[c]; F[0] += 1; F[t] += F[t-1] * E[t-1]", "F[n]", "e=n K,m=K"),
     "a tree of steps": ("F[0] += 1; F[1] += w[0]; F[t] += F[t-1] * F[t-2] * w[t-1] + F[t-2]", "F[n]", "w=n"),
     "a square grid": ("D[i, i] += w[i, i]; D[i, j] += D[i-1, j] * w[i, j] + D[i, j-1] * gap", "D[n, n]", "w=n+1 n+1,gap="),
-    "several goals": ("M[0, 0] += 1; M[i, j] += (M[i-1, j-1] + X[i-1, j-1]) * s[i-1, j-1]; X[i, j] += M[i-1, j] * a + X[i-1, j] * b", "M[n, m] + X[n, m] * b", "s=n m,a=,b="),
+    "several goals": ("M[0, 0] += 1; M[i, j] += (M[i-1, j-1] + X[i-1, j-1]) * s[i-1, j-1]; X[i, j] += M[i-1, j] * a + X[i, j-1] * b", "M[n, m] + X[n, m] * b", "s=n m,a=,b="),
     "prefixes": ("P[0, 0] += 1; P[0, j] += P[0, k] * T[k, j]; T[i, i+1] += w[i]; T[i, j] += T[i, k] * T[k, j]", "P[0, n]", "w=n"),
     "a word between": ("W[i, i+1] += w[i]; T[i, i] += 1; T[i, j] += T[i, k] * W[k, k+1] * T[k+1, j] * s[i, k, j]", "T[0, n]", "w=n,s=n n n+1"),
     "a silent move": ("F[0, 0] += 1; F[t, 1] += F[t, 0] * w[t, 0]; F[t, 0] += F[t-1, s] * w[t, s]", "F[n, s]", "w=n+1 2"),

@@ -42,6 +42,7 @@ def projective_trees(corpora):
 
 
 @either
+@pytest.mark.slow
 def test_every_projective_tree_of_a_treebank_round_trips(system, projective_trees):
     assert len(projective_trees) > 16_000
     for is_short in True, False:

@@ -54,7 +54,7 @@ class Suite:
     intractable = ()
     # How many words make a long input.
     long = 100
-    # Whether `make test` runs the costly tests too. `make test-all` always does.
+    # Whether the costly tests run in `make test-slow`, and not only in `make test-all`.
     always_in_full = False
 
     def shapes(self, words):
