@@ -63,6 +63,13 @@ def test_a_shared_array_counts_every_move(shape, stray):
     assert_allclose(counts[:2, :2], moves / 4, rtol=2e-5)
 
 
+def test_a_wide_batch_of_segmentations_counts_every_move():
+    dist = ss.SemiMarkovCRF(np.zeros((1_000_001, 2, 1, 2), "f"), np.log([[0.1, 0.2], [0.3, 0.4]]))
+    counts = dist.expected_counts()
+    assert_allclose(counts["transitions"] / 1_000_001, [[0.1, 0.2], [0.3, 0.4]], rtol=2e-5)
+    assert_allclose(counts["segments"][-1, :, 0], [[0.3, 0.7], [0.4, 0.6]], rtol=1e-5)
+
+
 def test_baum_welch_on_ten_million_symbols():
     rng = np.random.default_rng(0)
     states = np.cumsum(rng.random(10_000_000) < 0.1) % 2

@@ -17,9 +17,12 @@ from jaxtyping import Array, Bool, Float, Int
 from semistruct.engines import derivatives
 from semistruct.engines.problem import Problem
 from semistruct.engines.sequences.chain_form import Chain, as_chain
-from semistruct.semirings import numerics
+from semistruct.semirings import numerics, values
 from semistruct.semirings.log import Log
-from semistruct.semirings.scaled_map import matmul
+from semistruct.semirings.scaled_map import einsum, matmul
+
+# A product of small matrices adds its terms one by one, which drifts past about this many.
+_BLOCK = 256
 
 
 def _floor(array: Array, power: float) -> float:
@@ -117,7 +120,7 @@ def _log_partition_jvp(
     first, per_arrival = lax.scan(step, fast.last_marginals, inputs, reverse=True)
 
     change = jnp.sum(jnp.pad(per_arrival * fast.arrivals, [(1, 0), (0, 0)]) * tangent.emissions)
-    change += jnp.sum(per_arrival * matmul(fast.forward, fast.transitions * tangent.transitions))
+    change += _summed_moves(fast.forward, fast.transitions * tangent.transitions, per_arrival)
     change += jnp.sum(first * tangent.first) + jnp.sum(fast.last_marginals * tangent.end)
     return derivatives.unless_doubtful(
         fast.doubtful,
@@ -125,3 +128,18 @@ def _log_partition_jvp(
         lambda scores: plain(problem.with_weights(scores)),
         *weights,
     )
+
+
+def _summed_moves(
+    left: Float[Array, "steps K"], matrix: Float[Array, "K K"], right: Float[Array, "steps K"]
+) -> Float[Array, ""]:
+    """The sum of `left @ matrix @ right` over the steps, in blocks if they are many."""
+    steps, tags = left.shape
+    if steps <= _BLOCK:
+        return jnp.sum(right * matmul(left, matrix))
+    blocks = -(-steps // max(_BLOCK, tags))
+    size = -(-steps // blocks)
+    left, right = (
+        values.resize(a, 0, blocks * size).reshape(blocks, size, tags) for a in (left, right)
+    )
+    return jnp.sum(einsum("bti,btj->bij", left, right).sum(0) * matrix)
