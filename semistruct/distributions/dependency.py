@@ -20,7 +20,6 @@ from semistruct.engines.tensors import Tensor, summed
 from semistruct.recurrences.eisner import FIRST_ORDER, SECOND_ORDER
 from semistruct.semirings import numerics, values
 from semistruct.semirings.base import IntractableError, Semiring
-from semistruct.semirings.log import Log
 from semistruct.semirings.values import Value
 
 
@@ -139,10 +138,10 @@ class DependencyCRF(ByRules):
         return spanning.total(semiring, arcs.value, self._potentials()["arcs"], self._graph())
 
     def _evaluate(self, semiring: Semiring) -> Any:
-        if self.projective or type(semiring) is not Log:
+        if self.projective:
             return super()._evaluate(semiring)
-        # `lower` would take a log Z that has overflowed for an empty set, and drop its marginals.
-        return self._or_empty(semiring, self._total(semiring, self._weights(semiring)))
+        total = self._or_empty(semiring, self._total(semiring, self._weights(semiring)))
+        return spanning.lowered(semiring, total)
 
     def _decode(self, request: Request) -> tuple[Int[Array, "size n ..."], Float[Array, " size"]]:
         if self.projective:

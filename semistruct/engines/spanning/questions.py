@@ -4,7 +4,7 @@ Each takes the log-scores of one example, which must be `-inf` outside `graph.us
 each word's head, without a slot for the root. It is -1 in the padding, and if there is no tree.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,6 +69,11 @@ def total(
     # Any other semiring may read scores in its own way, so it gets them unchanged.
     order = reweighted(numerics.peak(arcs, 2), graph.length, graph.single_root).order
     return matrix_tree.total(semiring, matrix_tree.permuted(weights, order), graph.layout)
+
+
+def lowered(semiring: Semiring, total: Value) -> Any:
+    """`semiring.lower`, except that a log Z which has overflowed keeps its marginals."""
+    return total if type(semiring) is Log else semiring.lower(total)
 
 
 def decode(
