@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import semistruct as ss
-from semistruct.engines import platforms
+from semistruct.engines import kernels, platforms
 from semistruct.engines.sequences import chain_form, chain_products
 from semistruct.engines.spans import grammar_form, grammar_products
 from tests.engines import textbook
@@ -178,6 +178,24 @@ def test_kernels_agree_with_the_plain_engines(name, batch, monkeypatch):
 
     for tiled, portable in zip(*by_one_cpu_and_portably(questions, monkeypatch), strict=True):
         assert_allclose(tiled, portable, rtol=1e-5, equal_nan=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "shape"), [(ss.TreeCRF, (12, 12, 2)), (ss.AlignmentCRF, (13, 9, 3))]
+)
+def test_a_loss_through_the_marginals_runs_on_kernels_in_blocks(kind, shape, monkeypatch):
+    monkeypatch.setattr(kernels, "_CELLS_IN_CACHE", 1)
+    rng = np.random.default_rng(0)
+    scores, target = rng.normal(size=(2, 19, *shape)).astype("f")
+    lengths = rng.integers(0, 13, 19)
+
+    def slopes():
+        return jax.grad(lambda s: (kind(s, lengths=lengths).marginals() * target).sum())(scores)
+
+    on_kernels, portable = by_one_cpu_and_portably(slopes, monkeypatch)
+    assert np.abs(portable).max() > 0.1
+    assert_allclose(on_kernels, portable, atol=1e-5, equal_nan=False)
 
 
 def test_an_accelerator_gets_one_stage_and_no_kernel(monkeypatch):

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import semistruct as ss
-from semistruct.engines import dispatch
+from semistruct.engines import kernels
 from tests.distributions.enumeration import dependency_trees
 from tests.recurrences import examples, random_rules
 from tests.user_semiring import PlainLog
@@ -30,7 +30,7 @@ def test_random_rules(form, seed, monkeypatch):
     """Odd seeds keep off the kernels, as larger sets of labels would."""
     recurrence, sizes = random_rules.productive(form, seed)
     if seed % 2:
-        monkeypatch.setattr(dispatch, "MOST_KERNEL_TERMS", 0)
+        monkeypatch.setattr(kernels, "MOST_TERMS", 0)
     assert f"engine: {form.__name__}" in repr(recurrence)
     ss.check_recurrence(recurrence, seed=seed, **sizes)
 
@@ -39,7 +39,7 @@ def test_random_rules(form, seed, monkeypatch):
 @pytest.mark.parametrize("form", [random_rules.grid, random_rules.spans])
 def test_kernels_agree_with_the_plain_engines_on_random_rules(form, seed, monkeypatch):
     """At sizes that take several tiles and stages, with a length of its own for each example."""
-    monkeypatch.setattr(dispatch, "MOST_KERNEL_TERMS", 100)
+    monkeypatch.setattr(kernels, "MOST_TERMS", 100)
     (recurrence, small), rng = (
         random_rules.productive(form, 100 + seed),
         np.random.default_rng(seed),

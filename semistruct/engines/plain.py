@@ -1,0 +1,34 @@
+"""Running rules on the plain engine of their form, which suits any semiring and any device."""
+
+from semistruct.engines.grids import plain as grids
+from semistruct.engines.problem import Inside, Problem
+from semistruct.engines.rules.program import Program
+from semistruct.engines.sequences import plain as sequences
+from semistruct.engines.spans import plain as spans
+from semistruct.semirings.anchored import anchored
+from semistruct.semirings.base import Semiring
+from semistruct.semirings.values import Value
+
+_ENGINES = {"sequence": sequences.inside, "grid": grids.inside, "spans": spans.inside}
+
+
+def steady(semiring: Semiring, program: Program) -> Semiring:
+    """The semiring in a form that does not drift. A tree's sums are too shallow to need that."""
+    return semiring if program.signature.form == "spans" else anchored(semiring, program.steps)
+
+
+def rounded(semiring: Semiring, value: Value) -> Value:
+    """A value of a `steady` semiring as one of the semiring that it came from."""
+    return value if semiring is semiring._of_weights else semiring.lower(value)
+
+
+def inside(semiring: Semiring, problem: Problem) -> Inside:
+    """The goal, and every item as a value of the `steady` semiring."""
+    used = steady(semiring, problem.program)
+    goal, charts = _ENGINES[problem.program.signature.form](used, problem)
+    return Inside(rounded(used, goal), charts)
+
+
+def total(semiring: Semiring, problem: Problem) -> Value:
+    """The value of the goal."""
+    return inside(semiring, problem).total
