@@ -52,13 +52,25 @@ def walk(chooser: Chooser, finished: Finished, cues: Any) -> tuple[Derivation, A
     # A waiting node is its item's number, then its indices. One that is never needed is -1.
     width = 1 + max(len(program.shape(item)) for item in items)
     most_parts = max(1, *(len(term.parts) for term in program.terms))
-    expansions = [partial(_expand, chooser, finished, item, (most_parts, width)) for item in items]
-    branches = [partial(_skip, chooser, finished, (most_parts, width)), *expansions]
+    skip = partial(_skip, chooser, finished, (most_parts, width))
+    # Each item has a branch for the main loop and one for the opening steps, where most terms are
+    # out of the question. Half of a tree's nodes are there.
+    branches: list[Any] = [skip]
+    for item in items:
+        at_opening = {t for step in range(program.opening) for t in program.terms_of(item, step)}
+        for terms in program.terms_of(item), [t for t in program.terms if t in at_opening]:
+            expand = partial(_expand, chooser, finished, terms, (most_parts, width))
+            branches.append(expand if terms else skip)
+
+    def branch_of(node: Array) -> Array:
+        front, at = program.front, dict(zip(program.positions, node[1:], strict=False))
+        is_opening = at[front.other] + front.slope * at.get(str(front.lane), 0) < program.opening
+        return jnp.where(node[0] < 0, 0, 1 + 2 * node[0] + is_opening)
 
     def step(state: tuple[Array, Array], here: tuple[Array, Any]) -> tuple[Any, Any]:
         (queue, end), (number, cue) = state, here
         node = queue[0] if most_parts == 1 else values.take(queue, number)
-        term, bound, children, note = lax.switch(node[0] + 1, branches, node[1:], cue)
+        term, bound, children, note = lax.switch(branch_of(node), branches, node[1:], cue)
         if most_parts > 1:
             end, children = end + _count(children), values.overwrite(queue, end, children)
         return (children, end), (term, bound, note)
@@ -105,15 +117,16 @@ def _skip(
 def _expand(
     chooser: Chooser,
     finished: Finished,
-    item: str,
+    terms: list[Term],
     shape: tuple[int, int],
     indices: Array,
     cue: Any,
 ) -> tuple[Array, Array, Array, Any]:
     """A node's term, the values of that term's variables, its children and the chooser's note."""
     program = finished.problem.program
-    head = {variable: indices[s] for s, variable in enumerate(program.head(item).variables)}
-    terms = [term for term in program.terms if term.head == item]
+    head = {
+        variable: indices[s] for s, variable in enumerate(program.head(terms[0].head).variables)
+    }
     options = numerics.computed_once([_scores(finished, term, head) for term in terms])
     option, note = chooser.choose([scores.value.ravel() for scores in options], cue)
 

@@ -137,6 +137,8 @@ def _summed_moves(
     steps, tags = left.shape
     if steps <= _BLOCK:
         return jnp.sum(right * matmul(left, matrix))
+    if tags <= numerics.UNROLLED:
+        return jnp.sum((left[:, :, None] * right[:, None]).sum(0) * matrix)
     blocks = -(-steps // max(_BLOCK, tags))
     size = -(-steps // blocks)
     left, right = (
