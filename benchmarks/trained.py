@@ -27,7 +27,7 @@ def distributions(folder: Path, text: Path) -> list[Any]:
     """What a saved tagger or graph-based parser makes of each batch."""
     model = ss.models.load(folder)
     examples = [Example(model._features(s)) for s in ss.corpus.read(text) if len(s) <= WORDS]
-    run = nnx.jit(lambda network, batch: network(batch).dist)
+    run = nnx.jit(lambda network, batch: network.pooled(batch).dist)
     return [run(model._network, b) for _, b in Buckets(examples, {WORDS: BATCH}).batches()]
 
 

@@ -88,7 +88,8 @@ class Demo:
         yield Outcome("PCFG", "word perplexity", *self._train(InducedParser, _GRAMMAR))
 
     def _train(self, kind: type[NeuralModel], settings: Settings) -> tuple[float, float]:
-        model = kind._for_corpus(settings | {"encoder": asdict(_ENCODER)}, self.corpus.train, _SEED)
+        sizes = {"encoder": asdict(_ENCODER), "members": 1}
+        model = kind._for_corpus(settings | sizes, self.corpus.train, _SEED)
         model._recipe = _RECIPE
         _, before = model._score(self.corpus.held_out)
         model._fit(self.corpus.train, Fitting(seed=_SEED, report=self.report))

@@ -4,18 +4,31 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from semistruct.corpus import arcs
 from semistruct.corpus.sentence import Sentence, require_some
 from semistruct.metrics.scores import attachment_scores
 from semistruct.models.base import Fitting, Settings, warn, warn_of_gaps
-from semistruct.models.neural import NeuralModel
-from semistruct.models.side_tasks import numbered
+from semistruct.models.buckets import Batch
+from semistruct.models.neural import Network, NeuralModel
+from semistruct.models.side_tasks import SideTasks, TagHead, numbered
 
 # The relation of an arc that has none.
 _NONE = "_"
 # The models whose arcs may cross.
 CROSSING = "non-projective", "mean-field"
+
+
+class ParserNetwork(Network):
+    """A network that learns tags and side tasks beside its trees."""
+
+    tagger: TagHead
+    side: SideTasks
+
+    def side_log_likelihood(self, hidden: Float[Array, "batch n size"], batch: Batch) -> Array:
+        """Of all the annotation but the trees."""
+        return self.tagger.log_likelihood(hidden, batch) + self.side.log_likelihood(hidden, batch)
 
 
 class DependencyParser(NeuralModel):

@@ -9,9 +9,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from semistruct.models.buckets import Batch
+from semistruct.models.dependency import ParserNetwork
 from semistruct.models.encoder import Encoder
 from semistruct.models.neural import Network
-from semistruct.models.recipes import PARSING
+from semistruct.models.recipes import EASY_FIRST_PARSING
 from semistruct.models.side_tasks import SideTasks, TagHead
 from semistruct.models.transition_parser import GreedyParser
 from semistruct.transitions.easy_first import Pending, removed
@@ -26,7 +27,7 @@ class _Step(NamedTuple):
     log_prob: Float[Array, ""]
 
 
-class EasyFirstNetwork(Network):
+class EasyFirstNetwork(ParserNetwork):
     """Each subtree has a vector. A pair is scored from its two, and from those on either side."""
 
     def __init__(
@@ -81,8 +82,7 @@ class EasyFirstNetwork(Network):
         gold = jnp.stack([batch.targets["heads"], batch.targets["relations"]], -1)
         gold = jnp.pad(gold, [(0, 0), (1, 0), (0, 0)], constant_values=-1)
         steps = jax.vmap(self._parse)(self.narrow(hidden), jnp.asarray(batch.lengths), gold)
-        others = self.tagger.log_likelihood(hidden, batch) + self.side.log_likelihood(hidden, batch)
-        return steps.log_prob.sum(1) + others
+        return steps.log_prob.sum(1) + self.side_log_likelihood(hidden, batch)
 
     def best(self, batch: Batch) -> tuple[Int[Array, "batch n 2"], None]:
         """The greedy trees."""
@@ -98,7 +98,7 @@ class EasyFirstNetwork(Network):
 class EasyFirstParser(GreedyParser):
     """The model "easy-first"."""
 
-    _recipe = PARSING
+    _recipe = EASY_FIRST_PARSING
 
     def _build(self, rngs: nnx.Rngs) -> Network:
         encoder, labels = self._encoder(rngs), len(self._settings["relations"])

@@ -3,11 +3,9 @@
 Saved models depend on these definitions: a change to them needs a new format version.
 """
 
-from __future__ import annotations
-
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import accumulate, groupby
 from typing import Any
@@ -17,6 +15,7 @@ from jaxtyping import Int
 
 from semistruct.corpus.sentence import Sentence
 from semistruct.corpus.text import FileError
+from semistruct.models.lexicon import LEXICAL_FEATURES, Counts, Lexicon, held_out
 from semistruct.models.word_vectors import spellings
 
 # The position of the feature that is a word's shape.
@@ -63,12 +62,38 @@ def _character_kind(character: str) -> str:
     return "9" if category[0] == "N" else character
 
 
+def _values(form: str, lexicon: Lexicon | None, extras: Sequence[str]) -> list[str]:
+    return [*_describe(form), *(lexicon.describe(form) if lexicon else ()), *extras]
+
+
+def known_values(
+    sentences: Sequence[Sentence],
+    extras: bool = False,
+    every_word: bool = False,
+    lexical: bool = False,
+) -> list[list[str]]:
+    """By feature, the values that a training text has often enough, or for words perhaps all."""
+    pairs = zip(sentences, lexicons_for(sentences, lexical), strict=True)
+    words = Counter((w.form, lexicon, w.features * extras) for s, lexicon in pairs for w in s.words)
+    counts: dict[int, Counter[str]] = defaultdict(Counter)
+    for word, count in words.items():
+        for feature, value in enumerate(_values(*word)):
+            counts[feature][value] += count
+    known = [sorted(v for v, n in c.items() if n >= _MIN_COUNT) for c in counts.values()]
+    return [sorted(counts[0]) if every_word else known[0], *known[1:]]
+
+
+def lexicons_for(sentences: Sequence[Sentence], lexical: bool) -> Iterable[Lexicon | None]:
+    """The lexicon that each sentence trains with, if there are `lexical` features."""
+    return held_out(sentences) if lexical else [None] * len(sentences)
+
+
 class Vocabulary:
     """The known values of each feature, numbered in one range, each feature's unknown first.
 
-    The words' own extra features follow those that are worked out from their forms. A word's row of
-    numbers then has its characters, if there is an `alphabet`, and its place among the words that
-    have `vectors`, if any do: a dict of their "words" and their "size".
+    The features are those of a word's form, those from any `lexicon`, and its own extra ones. Its
+    row of numbers then has its characters, if there is an `alphabet`, and its place among the words
+    that have `vectors`, if any do: a dict of their "words" and their "size".
     """
 
     def __init__(
@@ -76,10 +101,13 @@ class Vocabulary:
         known: Sequence[Sequence[str]],
         alphabet: Sequence[str] | None = None,
         vectors: Mapping[str, Any] | None = None,
+        lexicon: Counts | None = None,
     ) -> None:
-        self.extras = len(known) - len(_describe(""))
+        self._lexicon = None if lexicon is None else Lexicon(lexicon)
+        usual = len(_describe("")) + LEXICAL_FEATURES * (lexicon is not None)
+        self.extras = len(known) - usual
         if self.extras < 0:
-            raise ValueError(f"expected {len(_describe(''))} lists of features, found {len(known)}")
+            raise ValueError(f"expected {usual} lists of features, found {len(known)}")
         self.known = [list(values) for values in known]
         *self.unknown, self.size = accumulate((len(values) + 1 for values in known), initial=0)
         self._numbers = [
@@ -93,27 +121,16 @@ class Vocabulary:
         self._rows = {word: row for row, word in enumerate(vectors["words"] if vectors else (), 1)}
         self.vectors_shape = (len(vectors["words"]) + 1, vectors["size"]) if vectors else None
 
-    @classmethod
-    def of(
-        cls, sentences: Sequence[Sentence], extras: bool = False, every_word: bool = False
-    ) -> Vocabulary:
-        """The vocabulary of a training text, with or without its extra features and rare words."""
-        words = Counter((w.form, w.features * extras) for s in sentences for w in s.words)
-        counts: dict[int, Counter[str]] = defaultdict(Counter)
-        for (form, features), count in words.items():
-            for feature, value in enumerate([*_describe(form), *features]):
-                counts[feature][value] += count
-        known = [sorted(v for v, n in c.items() if n >= _MIN_COUNT) for c in counts.values()]
-        return cls([sorted(counts[0]) if every_word else known[0], *known[1:]])
-
     @property
     def word_types(self) -> int:
         """How many values the first feature, the word itself, can take. They count from 0."""
         return self.unknown[1]
 
-    def encode(self, sentence: Sentence) -> Int[np.ndarray, "n features"]:
-        """The feature numbers of each word."""
-        rows = []
+    def encode(
+        self, sentence: Sentence, lexicon: Lexicon | None = None
+    ) -> Int[np.ndarray, "n features"]:
+        """The feature numbers of each word. `lexicon` stands in for the vocabulary's own."""
+        rows, lexicon = [], lexicon or self._lexicon
         for word in sentence.words:
             if self.extras and len(word.features) != self.extras:
                 cause = (
@@ -121,7 +138,7 @@ class Vocabulary:
                     f"{len(word.features)}; name their columns"
                 )
                 raise FileError(sentence.path, word.line, cause)
-            described = [*_describe(word.form), *word.features]
+            described = _values(word.form, lexicon, word.features)
             numbers = map(dict.get, self._numbers, described, self.unknown)
             rows.append([*numbers, *self._spelling(word.form), *self._vector(word.form)])
         return np.array(rows, np.int32).reshape(len(rows), self.columns[1] + bool(self._rows))

@@ -4,25 +4,26 @@ from collections.abc import Sequence
 from typing import Self
 
 import jax.numpy as jnp
-import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
 from semistruct.corpus.sentence import Sentence
 from semistruct.models.base import Settings
 from semistruct.models.buckets import Batch
-from semistruct.models.dependency import CROSSING, DependencyParser
+from semistruct.models.dependency import CROSSING, DependencyParser, ParserNetwork
 from semistruct.models.encoder import Encoder
 from semistruct.models.neural import Network, Output, as_partial
-from semistruct.models.recipes import PARSING
+from semistruct.models.recipes import GRAPH_PARSING
 from semistruct.models.side_tasks import SideTasks, TagHead
 from semistruct.nn.trees import BiaffineCRF
 
 _ITERATIONS = 2
 
 
-class ArcNetwork(Network):
+class ArcNetwork(ParserNetwork):
     """An encoder under a CRF over labelled trees."""
+
+    sums_over = "heads", "relations"
 
     def __init__(
         self, encoder: Encoder, layer: BiaffineCRF, tagger: TagHead, side: SideTasks
@@ -42,8 +43,7 @@ class ArcNetwork(Network):
             parsing = dist.log_marginal(as_partial(tree))
         else:
             parsing = self.layer.log_prob(hidden, tree, lengths=batch.lengths)
-        others = self.tagger.log_likelihood(hidden, batch) + self.side.log_likelihood(hidden, batch)
-        return parsing + others
+        return parsing + self.side_log_likelihood(hidden, batch)
 
     def confidences(self, marginals: Array, structures: Array) -> Array:
         """The marginal of each word's labelled arc."""
@@ -54,7 +54,7 @@ class ArcNetwork(Network):
 class GraphParser(DependencyParser):
     """The model "non-projective", "projective", "second-order" or "mean-field"."""
 
-    _recipe = PARSING
+    _recipe = GRAPH_PARSING
 
     @classmethod
     def _for_corpus(cls, settings: Settings, sentences: Sequence[Sentence], seed: int) -> Self:
@@ -76,10 +76,3 @@ class GraphParser(DependencyParser):
             rngs=rngs,
         )
         return ArcNetwork(encoder, layer, *self._side_tasks(encoder.size, rngs))
-
-    def _targets(self, sentences: Sequence[Sentence]) -> list[dict[str, np.ndarray]]:
-        targets = super()._targets(sentences)
-        self._network.has_gaps = any(
-            min(t["heads"].min(), t["relations"].min()) < 0 for t in targets
-        )
-        return targets

@@ -20,6 +20,7 @@ from semistruct.grammar import unknown_words
 from semistruct.learning.categorical_hmm import CategoricalHMM
 from semistruct.models.base import Fitting, Settings
 from semistruct.models.buckets import Batch, Buckets, Example
+from semistruct.models.lexicon import Lexicon
 from semistruct.models.neural import Network, Output, as_partial
 from semistruct.models.tagger import Tagger
 
@@ -63,13 +64,15 @@ class HmmTagger(Tagger):
         counts = Counter(form for sentence in sentences for form in sentence.forms)
         classes = unknown_words.useful_classes(word for word in counts if counts[word] == 1)
         symbols = sorted(classes | {word for word in counts if counts[word] > 1})
-        return super()._for_corpus(settings | {"symbols": symbols}, sentences, seed)
+        return super()._for_corpus(settings | {"symbols": symbols, "members": 1}, sentences, seed)
 
     def _build(self, rngs: nnx.Rngs) -> Network:
         self._symbols = {symbol: i for i, symbol in enumerate(self._settings["symbols"])}
         return HmmNetwork(len(self._settings["tags"]), len(self._symbols))
 
-    def _features(self, sentence: Sentence) -> Int[np.ndarray, "n 1"]:
+    def _features(
+        self, sentence: Sentence, lexicon: Lexicon | None = None
+    ) -> Int[np.ndarray, "n 1"]:
         names = (unknown_words.terminal_for(form, self._symbols) for form in sentence.forms)
         return np.array([[self._symbols[str(name)]] for name in names], np.int32)
 
@@ -91,7 +94,8 @@ class HmmTagger(Tagger):
             smoothing=_SMOOTHING,
         )
         self._take(hmm)
-        for _ in range(_EM_STEPS * self._network.has_gaps):
+        has_gaps = any(example.targets["tags"].min() < 0 for example in examples)
+        for _ in range(_EM_STEPS * has_gaps):
             batches = Buckets.for_prediction(examples).batches()
             found = (_expected_counts(self._network, batch) for _, batch in batches)
             counts = nnx.to_pure_dict(reduce(optax.tree.add, found))

@@ -22,7 +22,7 @@ from semistruct.corpus.sentence import Sentence
 from semistruct.corpus.text import FileError, FilePath
 from semistruct.distributions.base import Distribution
 from semistruct.distributions.shared.model import UNKNOWN
-from semistruct.models import side_tasks, training
+from semistruct.models import ensembles, side_tasks, training
 from semistruct.models.base import (
     Analysis,
     Fitting,
@@ -35,8 +35,9 @@ from semistruct.models.base import (
 from semistruct.models.buckets import FEW_ANALYSES, Batch, Buckets, Example
 from semistruct.models.checkpoints import Checkpoint
 from semistruct.models.encoder import Encoder, EncoderConfig
-from semistruct.models.features import Vocabulary, alphabet_of
-from semistruct.models.recipes import Recipe, scarcity
+from semistruct.models.features import Vocabulary, alphabet_of, known_values, lexicons_for
+from semistruct.models.lexicon import Lexicon, tag_counts
+from semistruct.models.recipes import Recipe
 from semistruct.models.side_tasks import SideTasks, TagHead
 from semistruct.models.storage import Fixed
 from semistruct.models.variants import Variants
@@ -62,21 +63,27 @@ class Output(NamedTuple):
 class Network(training.Trainable):
     """A network from word features to structures."""
 
-    # Whether some training structures are partial, which takes a second pass to sum over.
+    # The targets that make up a structure, if it can sum over their gaps; and whether they have
+    # any in training, since that takes a second pass.
+    sums_over: tuple[str, ...] = ()
     has_gaps = False
 
     def __call__(self, batch: Batch) -> Output:
         """The distribution for a batch. A network that has none overrides `best`."""
         raise NotImplementedError
 
+    def pooled(self, batch: Batch) -> Output:
+        """The distribution that all its members give together."""
+        return ensembles.mean_of(lambda member: member(batch), self, self.members)
+
     def best(self, batch: Batch) -> tuple[Array, Array | None]:
         """Each sentence's best structure, and its tags."""
-        dist, tags = self(batch)
+        dist, tags = self.pooled(batch)
         return dist.argmax(), tags
 
     def ranked(self, batch: Batch, k: int) -> tuple[Array, Array, Array, Array | None]:
         """`[batch, k]` structures, their probabilities and confidences; then the tags."""
-        dist, tags = self(batch)
+        dist, tags = self.pooled(batch)
         structures = dist.top_k(k)[0] if k > 1 else dist.argmax()[None]
         confidences = jax.vmap(partial(self.confidences, dist.marginals()))(structures)
         results = structures, jnp.exp(_log_probs(dist, structures)), confidences
@@ -84,7 +91,7 @@ class Network(training.Trainable):
 
     def log_count(self, batch: Batch) -> Float[Array, " batch"]:
         """The log of each sentence's number of structures."""
-        return self(batch).dist.log_count()
+        return self.pooled(batch).dist.log_count()
 
     def confidences(self, marginals: Array, structures: Array) -> Array:
         """The marginal of what each slot holds."""
@@ -117,19 +124,23 @@ class NeuralModel(Model):
         self._prepare(seed)
 
     def _prepare(self, seed: int) -> None:
-        alphabet, vectors = map(self._settings.get, ("alphabet", "vectors"))
-        self._vocabulary = Vocabulary(self._settings["vocabulary"], alphabet, vectors)
-        self._network = self._build(nnx.Rngs(seed))
+        optional = map(self._settings.get, ("alphabet", "vectors", "lexicon"))
+        self._vocabulary = Vocabulary(self._settings["vocabulary"], *optional)
+        members = self._settings.get("members", 1)
+        self._network = ensembles.built(partial(self._build, nnx.Rngs(seed)), members)
+        self._network.members = members
 
     @classmethod
     def _shared_settings(
         cls, sentences: Sequence[Sentence], extras: bool = False, recipe: Recipe | None = None
     ) -> Settings:
-        recipe = recipe or cls._recipe
+        recipe = (recipe or cls._recipe).for_corpus(sentences)
         return {
-            "encoder": asdict(recipe.encoder_for(sentences)),
+            "encoder": asdict(recipe.encoder),
+            "members": recipe.members,
             "tags": sorted({tag for s in sentences for tag in s.tags if tag is not None}),
-            "vocabulary": Vocabulary.of(sentences, extras, recipe.rarity > 0).known,
+            "vocabulary": known_values(sentences, extras, recipe.rarity > 0, recipe.lexicon),
+            "lexicon": tag_counts(sentences) if recipe.lexicon else None,
             "alphabet": alphabet_of(sentences) if recipe.encoder.filters else None,
             "side_tasks": side_tasks.classes_in(sentences, cls._learns_too),
         }
@@ -170,23 +181,37 @@ class NeuralModel(Model):
         tagger = TagHead(inputs, len(self._settings["tags"]), rngs)
         return tagger, SideTasks(inputs, self._settings.get("side_tasks", {}), rngs)
 
-    def _features(self, sentence: Sentence) -> Int[np.ndarray, "n features"]:
-        return self._vocabulary.encode(sentence)
+    def _features(
+        self, sentence: Sentence, lexicon: Lexicon | None = None
+    ) -> Int[np.ndarray, "n features"]:
+        return self._vocabulary.encode(sentence, lexicon)
 
     def _dev_score(self, dev: Sequence[Sentence]) -> float:
         return self._score(dev)[1]
 
+    def _examples(self, sentences: Sequence[Sentence]) -> list[Example]:
+        lexicons = lexicons_for(sentences, self._settings["lexicon"] is not None)
+        others = partial(side_tasks.targets, self._settings["side_tasks"])
+        return [
+            Example(self._features(s, lexicon), own | others(s), name_of(s))
+            for s, lexicon, own in zip(sentences, lexicons, self._targets(sentences), strict=True)
+        ]
+
     def _fit(self, sentences: Sequence[Sentence], fitting: Fitting) -> None:
-        recipe, (shortest, longest) = self._recipe, self._recipe.lengths
+        recipe = self._recipe.for_corpus(sentences)
+        shortest, longest = recipe.lengths
         usable = [s for s in sentences if shortest <= len(s) <= longest]
         lengths = f"{shortest} to {longest:,} words"
         if not usable:
             raise FileError(sentences[0].path, None, f"training needs sentences of {lengths}")
         unusable = [s for s in sentences if not shortest <= len(s) <= longest]
         warn(f"are left out, as they do not have {lengths}", unusable, len(sentences))
-        pairs = zip(usable, self._targets(usable), strict=True)
-        others = partial(side_tasks.targets, self._settings["side_tasks"])
-        examples = [Example(self._features(s), own | others(s), name_of(s)) for s, own in pairs]
+        examples = self._examples(usable)
+        self._network.has_gaps = any(
+            example.targets[name].min() < 0
+            for example in examples
+            for name in self._network.sums_over
+        )
         shapes = min(sum(map(len, usable)) // _WORDS_A_SHAPE + 1, recipe.shapes)
         buckets = Buckets.for_training(examples, recipe.batch_words, shapes)
         enough = recipe.updates * recipe.together // len(buckets)
@@ -202,7 +227,7 @@ class NeuralModel(Model):
             learning_rate=recipe.learning_rate,
             weight_decay=recipe.weight_decay,
             together=recipe.together if epochs * len(buckets) > _FEW_BATCHES else 1,
-            vary=Variants(examples, recipe.rarity, recipe.grafts * scarcity(sentences)),
+            vary=Variants(examples, recipe.rarity, recipe.grafts),
             seed=fitting.seed,
             dev_score=partial(self._dev_score, dev) if dev else None,
             report=fitting.report,

@@ -11,12 +11,15 @@ from semistruct.models.encoder import EncoderConfig
 
 # The sizes of a small corpus and of a large one.
 _FEW_WORDS, _MANY_WORDS = 20_000, 200_000
+# Below this, the time to train is better spent on more networks than on larger ones.
+_SMALL_WORDS = 80_000
+# Below this, holding out a stretch of text changes a lexicon so much that it misleads.
+_LEXICON_WORDS = 5_000
 
 
-def scarcity(sentences: Sequence[Sentence]) -> float:
+def _scarcity(words: int) -> float:
     """1 for a small corpus, 0 for a large one, and between them by the log of its size."""
-    size = math.log(sum(map(len, sentences)))
-    return float(np.interp(size, np.log([_FEW_WORDS, _MANY_WORDS]), [1, 0]))
+    return float(np.interp(math.log(words), np.log([_FEW_WORDS, _MANY_WORDS]), [1, 0]))
 
 
 @dataclass(frozen=True)
@@ -33,27 +36,36 @@ class Recipe:
     together: int = 1
     shapes: int = 5
     weight_decay: float = 0.0
-    # A word seen n times is hidden with probability `rarity / (rarity + n)`, which teaches what to
+    # Whether a word's features include its tags elsewhere in the training data.
+    lexicon: bool = False
+    # A word in n passages is hidden with probability `rarity / (rarity + n)`, which teaches what to
     # do with a new one (Kiperwasser and Goldberg, 2016). With 0, words seen once always are.
     rarity: float = 0.0
     # For a small corpus: an encoder with more dropout, and the share of subtrees to swap.
     scarce: EncoderConfig | None = None
     grafts: float = 0.0
+    # How many networks train, to predict together; and another recipe for small corpora.
+    members: int = 1
+    small: "Recipe | None" = None
 
-    def encoder_for(self, sentences: Sequence[Sentence]) -> EncoderConfig:
-        """The encoder, with dropout that suits the size of a corpus."""
-        scarce, share = self.scarce or self.encoder, scarcity(sentences)
+    def for_corpus(self, sentences: Sequence[Sentence]) -> "Recipe":
+        """The recipe, with the sizes and the noise that suit the size of a corpus."""
+        words = sum(map(len, sentences))
+        if self.small and words < _SMALL_WORDS:
+            return self.small.for_corpus(sentences)
+        scarce, share = self.scarce or self.encoder, _scarcity(words)
         rates = {
             name: round(rate + share * (getattr(scarce, name) - rate), 3)
             for name, rate in vars(self.encoder).items()
             if name.endswith("dropout")
         }
-        return replace(self.encoder, **rates)
+        encoder, lexicon = replace(self.encoder, **rates), self.lexicon and words >= _LEXICON_WORDS
+        return replace(self, encoder=encoder, lexicon=lexicon, grafts=share * self.grafts)
 
 
 # The rates were chosen on the dev sets of EWT, a tenth of it, PTNK and WNUT-17. The updates are
 # about what two cores take in half an hour for a parser, and in ten minutes for a tagger.
-PARSING = Recipe(
+_PARSING = Recipe(
     EncoderConfig(
         embedding=128,
         hidden=160,
@@ -65,13 +77,14 @@ PARSING = Recipe(
         filters=128,
     ),
     learning_rate=4e-3,
-    updates=5200,
+    updates=3300,
     epochs=(5, 90),
     lengths=(1, 200),
-    together=2,
+    batch_words=1024,
     shapes=9,
     weight_decay=0.2,
-    rarity=0.5,
+    lexicon=True,
+    rarity=0.7,
     scarce=EncoderConfig(
         dropout=0.42,
         word_dropout=0.25,
@@ -81,7 +94,20 @@ PARSING = Recipe(
     ),
     grafts=0.25,
 )
-TAGGING = Recipe(
+_SMALL_PARSING = replace(
+    _PARSING,
+    encoder=replace(_PARSING.encoder, embedding=96, hidden=128, layers=2, filters=96),
+    updates=2600,
+    epochs=(20, 90),
+    batch_words=512,
+    shapes=4,
+    weight_decay=0.3,
+)
+GRAPH_PARSING = replace(_PARSING, members=2, small=replace(_SMALL_PARSING, members=4))
+# A greedy parser has no distribution to average.
+EASY_FIRST_PARSING = replace(_PARSING, small=_SMALL_PARSING)
+
+_TAGGING = Recipe(
     EncoderConfig(
         dropout=0.33,
         word_dropout=0.15,
@@ -90,14 +116,15 @@ TAGGING = Recipe(
         recurrent_dropout=0.2,
         filters=96,
     ),
-    learning_rate=5e-3,
+    learning_rate=4e-3,
     updates=4300,
     epochs=(5, 80),
     lengths=(1, LONGEST_SENTENCE),
     together=2,
     shapes=7,
     weight_decay=0.15,
-    rarity=0.5,
+    lexicon=True,
+    rarity=0.7,
     scarce=EncoderConfig(
         dropout=0.45,
         word_dropout=0.25,
@@ -106,17 +133,20 @@ TAGGING = Recipe(
         recurrent_dropout=0.25,
     ),
 )
+TAGGING = replace(_TAGGING, small=replace(_TAGGING, updates=3000, together=1, members=2))
 # Names are mostly new at test time, so a tagger of spans must lean less on their spelling.
-SPAN_TAGGING = replace(
-    TAGGING,
+_SPAN_TAGGING = replace(
+    _TAGGING,
     encoder=replace(
-        TAGGING.encoder, dropout=0.4, word_dropout=0.5, feature_dropout=0.3, spelling_dropout=0.35
+        _TAGGING.encoder, dropout=0.4, word_dropout=0.5, feature_dropout=0.3, spelling_dropout=0.35
     ),
-    learning_rate=4e-3,
     epochs=(5, 16),
     together=1,
     shapes=4,
     weight_decay=0.3,
     rarity=0.0,
     scarce=None,
+)
+SPAN_TAGGING = replace(
+    _SPAN_TAGGING, small=replace(_SPAN_TAGGING, updates=2200, epochs=(8, 50), members=4)
 )

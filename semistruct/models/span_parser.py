@@ -14,6 +14,7 @@ from semistruct.corpus.tree import Tree
 from semistruct.models.base import Fitting, Settings
 from semistruct.models.buckets import Batch
 from semistruct.models.encoder import Encoder, EncoderConfig
+from semistruct.models.lexicon import Lexicon
 from semistruct.models.neural import Network, NeuralModel, Output
 from semistruct.models.recipes import Recipe
 from semistruct.models.side_tasks import TagHead, numbered
@@ -91,8 +92,10 @@ class SpanParser(TreeParser, NeuralModel):
         gold_trees(fitting.dev)
         super()._fit(sentences, fitting)
 
-    def _features(self, sentence: Sentence) -> Int[np.ndarray, "n features"]:
-        return super()._features(as_in_treebank(sentence))
+    def _features(
+        self, sentence: Sentence, lexicon: Lexicon | None = None
+    ) -> Int[np.ndarray, "n features"]:
+        return super()._features(as_in_treebank(sentence), lexicon)
 
     def _targets(self, sentences: Sequence[Sentence]) -> list[dict[str, np.ndarray]]:
         def targets(sentence: Sentence, tree: Tree) -> dict[str, np.ndarray]:

@@ -29,6 +29,8 @@ _EPOCH_BONUSES, _FINAL_BONUSES = (1, 2.5), np.arange(0, 5.5, 0.5).tolist()
 class ChainNetwork(Network):
     """An encoder under a chain of the `kind` "crf", "memm" or "independent"."""
 
+    sums_over = ("tags",)
+
     def __init__(self, encoder: Encoder, layer: ChainCRF, side: SideTasks, kind: str) -> None:
         self.encoder, self.layer, self.side, self.kind = encoder, layer, side, kind
 
@@ -100,7 +102,6 @@ class Tagger(NeuralModel):
             pairs = zip(sentences, rows, strict=True)
             changed = [s for s, row in pairs if [[*names, None][n] for n in row] != s.tags]
             warn(f"have their tags rewritten as well-formed {scheme}", changed, len(sentences))
-        self._network.has_gaps = any(row.min() < 0 for row in rows)
         return [{"tags": row} for row in rows]
 
     def _annotated(self, sentence: Sentence, structure: np.ndarray, tags: None) -> Sentence:

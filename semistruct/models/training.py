@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial, reduce
-from itertools import count, islice
+from itertools import count, islice, product
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from flax import nnx
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
+from semistruct.models import ensembles
 from semistruct.models.buckets import Batch, Buckets, Vary
 from semistruct.models.checkpoints import Checkpoint
 
@@ -31,6 +32,9 @@ _LAST_RATE = 0.1
 
 class Trainable(nnx.Module):
     """What the loop trains."""
+
+    # With more than one it is an ensemble, and its own methods are those of a single member.
+    members = 1
 
     @abstractmethod
     def log_likelihood(self, batch: Batch, noise: nnx.Rngs | None = None) -> Float[Array, " batch"]:
@@ -58,7 +62,7 @@ class _Learner(NamedTuple):
 class _Run(NamedTuple):
     """All that is needed to go on. Batches and noise follow from the seed and the step."""
 
-    learner: _Learner
+    learners: list[_Learner]
     best_weights: Any
     best_score: float = -np.inf
     step: int = 0
@@ -83,7 +87,8 @@ def train(
     """Train `network` in place with AdamW, and give it a moving average of its weights.
 
     `dev_score` rates that average after some epochs, and the one that rates highest is kept.
-    A step takes `together` batches, side by side on a lone device, since one leaves cores idle.
+    At a step each member takes the same `together` batches. On a lone device they all run side by
+    side, since one leaves cores idle.
     Training goes on from `checkpoint` if it exists, with the result that it would have had.
     """
     an_epoch, epochs_a_score = -(-len(buckets) // together), -(-epochs // _MOST_SCORES)
@@ -119,23 +124,34 @@ def train(
         average = optax.incremental_update(learner.weights, learner.average, share)
         return learner._replace(average=average)
 
-    run = _Run(_Learner(weights, jax.jit(optimiser.init)(weights), weights), weights)
+    members = ensembles.unstacked(weights, network.members)
+    start = jax.jit(optimiser.init)
+    run = _Run([_Learner(own, start(own), own) for own in members], weights)
     run = run if checkpoint is None else checkpoint.restore(run)
-    learner, fixed = _place((run.learner, fixed), shared)
+    learners, fixed = _place((run.learners, fixed), shared)
     step, score, saved_at = int(run.step), None, time.monotonic()
 
-    def gradients_of(batches: Sequence[Batch]) -> list[tuple[Any, Array]]:
-        given = learner.weights, fixed, sum(int(batch.lengths.sum()) for batch in batches)
+    def side_by_side(work: Callable[..., Any], jobs: Sequence[tuple]) -> list[Any]:
+        def finished(job: tuple) -> Any:
+            return jax.block_until_ready(work(*job))
 
-        def of_one(batch: Batch, number: int) -> tuple[Any, Array]:
-            return jax.block_until_ready(gradient_of(*given, _place(batch, by_row), number))
+        # Several devices must all take their work in the same order.
+        if mesh.size > 1 or len(jobs) == 1:
+            return [*map(finished, jobs)]
+        with ThreadPoolExecutor(len(jobs)) as threads:
+            return [*threads.map(finished, jobs)]
 
-        numbers = count(step * together)
-        # Several devices must all take batches in the same order.
-        if mesh.size > 1 or together == 1:
-            return [*map(of_one, batches, numbers)]
-        with ThreadPoolExecutor(together) as threads:
-            return [*threads.map(of_one, batches, numbers)]
+    def after(batches: Sequence[Batch]) -> tuple[list[_Learner], np.ndarray, float]:
+        """The learners after a step; their mean loss on each row; and their gradients' norm."""
+        words = sum(int(batch.lengths.sum()) for batch in batches)
+        pairs = product(learners, _place(batches, by_row))
+        numbers = count(step * together * len(learners))
+        jobs = [(own.weights, fixed, words, batch, next(numbers)) for own, batch in pairs]
+        gradients, losses = zip(*side_by_side(gradient_of, jobs), strict=True)
+        by_member = zip(learners, _in_groups(iter(gradients), len(batches)), strict=True)
+        stepped, norms = zip(*side_by_side(updated, [*by_member]), strict=True)
+        by_member_and_row = np.concatenate(jax.device_get(losses)).reshape(len(learners), -1)
+        return [*stepped], by_member_and_row.mean(0), sum(map(float, norms))
 
     for epoch in range(step // an_epoch, epochs):
         done = step % an_epoch
@@ -143,27 +159,27 @@ def train(
         shuffled = buckets.batches(np.random.default_rng([seed, epoch]), mesh.size, vary)
         for group in islice(_in_groups(shuffled, together), done, None):
             positions, batches = zip(*group, strict=True)
-            gradients, found = zip(*gradients_of(batches), strict=True)
-            (learner, norm), step = updated(learner, gradients), step + 1
+            (learners, losses, norm), step = after(batches), step + 1
+            losses = losses[np.concatenate([batch.lengths > 0 for batch in batches])]
             names = [buckets.examples[i].name for i in np.concatenate(positions)]
-            pairs = zip(found, positions, strict=True)
-            losses = np.concatenate([np.asarray(own)[: len(rows)] for own, rows in pairs])
-            _check_finite(losses, float(norm), names, step)
+            _check_finite(losses, norm, names, step)
             total += float(losses.sum())
             words += sum(int(batch.lengths.sum()) for batch in batches)
             is_scored = step % an_epoch == 0 and (epochs - 1 - epoch) % epochs_a_score == 0
             if is_scored or step % _STEPS_AN_AVERAGE == 0:
-                learner = averaged(learner, step)
+                learners = [averaged(learner, step) for learner in learners]
             if is_scored:
                 # The next update overwrites its input, so the network gets a copy.
-                kept = jax.tree.map(lambda array: jnp.array(np.array(array)), learner.average)
+                averages = jax.tree.map(np.array, [learner.average for learner in learners])
+                kept = jax.tree.map(jnp.asarray, ensembles.stacked(averages))
                 nnx.update(network, kept)
                 score = None if dev_score is None else dev_score()
                 if score is None or score >= run.best_score:
                     best_score = -np.inf if score is None else score
                     run = run._replace(best_weights=kept, best_score=best_score)
             if checkpoint and (is_scored or time.monotonic() - saved_at > CHECKPOINT_SECONDS):
-                checkpoint.save(_Run(learner, run.best_weights, run.best_score, step, total, words))
+                best = run.best_weights, run.best_score
+                checkpoint.save(_Run(learners, *best, step, total, words))
                 saved_at = time.monotonic()
             report(Progress(step, steps, epoch + 1, epochs, total / words, score))
     nnx.update(network, jax.tree.map(jnp.asarray, run.best_weights))

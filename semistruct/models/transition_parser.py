@@ -15,7 +15,7 @@ from semistruct.corpus.sentence import Sentence
 from semistruct.corpus.text import FileError
 from semistruct.models.base import Analysis, Fitting, warn
 from semistruct.models.buckets import Batch
-from semistruct.models.dependency import DependencyParser
+from semistruct.models.dependency import DependencyParser, ParserNetwork
 from semistruct.models.encoder import Encoder, EncoderConfig
 from semistruct.models.neural import Network
 from semistruct.models.recipes import Recipe
@@ -38,7 +38,7 @@ def _focus(system: System, state: State) -> tuple[Int[Array, " 18"], Int[Array, 
     return positions, jnp.where(positions < 0, -1, state.labels[positions])[-_CHILDREN:]
 
 
-class TransitionNetwork(Network):
+class TransitionNetwork(ParserNetwork):
     """One hidden layer from the nodes in focus to the next action."""
 
     def __init__(
@@ -98,10 +98,7 @@ class TransitionNetwork(Network):
 
         context, nodes = self._words(batch, noise)
         parsing = jax.vmap(of_sentence)(nodes, batch.targets["heads"], batch.targets["relations"])
-        others = self.tagger.log_likelihood(context, batch) + self.side.log_likelihood(
-            context, batch
-        )
-        return parsing + others
+        return parsing + self.side_log_likelihood(context, batch)
 
     def best(self, batch: Batch) -> tuple[Int[Array, "batch n 2"], None]:
         """The greedy trees."""

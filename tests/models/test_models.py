@@ -45,9 +45,10 @@ def trained(monkeypatch, tmp_path):
         kind, _ = tasks._class_of(task, model)
         for name in "_recipe", "_span_recipe":
             if recipe := getattr(kind, name, None):
+                recipe = recipe.small or recipe
                 encoder = EncoderConfig(16, 16, min(recipe.encoder.layers, 1), 0, 0, 0, filters=4)
                 tiny = replace(recipe, encoder=encoder, learning_rate=0.03, scarce=None, grafts=0)
-                monkeypatch.setattr(kind, name, tiny)
+                monkeypatch.setattr(kind, name, replace(tiny, members=min(recipe.members, 2)))
         models.train(task, sentences, model=model, epochs=epochs, out=tmp_path / "model", **options)
         return models.load(tmp_path / "model")
 

@@ -16,7 +16,7 @@ from semistruct.corpus import FileError, Sentence
 from semistruct.models import encoder, lstm, storage
 from semistruct.models.buckets import Batch
 from semistruct.models.checkpoints import Checkpoint
-from semistruct.models.features import Vocabulary
+from semistruct.models.features import Vocabulary, known_values
 from tests.models.bias import Bias, train
 
 pytestmark = pytest.mark.slow
@@ -113,7 +113,7 @@ def test_sharded_dynamic_programs_gather_nothing():
 
 
 def test_the_encoder_sees_both_sides_and_no_padding_or_spare_rows():
-    vocabulary = Vocabulary(Vocabulary.of([Sentence.from_forms(list("aabbcc"))]).known, "abc")
+    vocabulary = Vocabulary(known_values([Sentence.from_forms(list("aabbcc"))]), "abc")
     config = encoder.EncoderConfig(4, 3, recurrent_dropout=0.3, filters=2)
     network = encoder.Encoder(vocabulary, config, nnx.Rngs(0))
     texts = ["abca", "abcb", "bbca", "abaa"]
