@@ -47,8 +47,6 @@ from semistruct.models.word_vectors import read_vectors
 _WORDS_A_SHAPE = 4500
 _MOST_DEV_SENTENCES = 1100
 _LEAST_COVERAGE = 0.5
-# A run of no more batches than this needs an update from each.
-_FEW_BATCHES = 1000
 # Of the arrays that finding the k best analyses of one batch needs.
 MOST_BYTES = 4 * 2**30
 
@@ -214,8 +212,7 @@ class NeuralModel(Model):
         )
         shapes = min(sum(map(len, usable)) // _WORDS_A_SHAPE + 1, recipe.shapes)
         buckets = Buckets.for_training(examples, recipe.batch_words, shapes)
-        enough = recipe.updates * recipe.together // len(buckets)
-        epochs = fitting.epochs or int(np.clip(enough, *recipe.epochs))
+        epochs = fitting.epochs or int(np.clip(recipe.updates // len(buckets), *recipe.epochs))
         dev = [sentence for sentence in fitting.dev if len(sentence) <= self._longest]
         dev = dev[:: len(dev) // _MOST_DEV_SENTENCES + 1]
         choices = [self._settings, epochs, fitting.seed, [s.forms for s in dev]]
@@ -226,7 +223,6 @@ class NeuralModel(Model):
             epochs=epochs,
             learning_rate=recipe.learning_rate,
             weight_decay=recipe.weight_decay,
-            together=recipe.together if epochs * len(buckets) > _FEW_BATCHES else 1,
             vary=Variants(examples, recipe.rarity, recipe.grafts),
             seed=fitting.seed,
             dev_score=partial(self._dev_score, dev) if dev else None,

@@ -32,8 +32,6 @@ class Recipe:
     epochs: tuple[int, int]
     lengths: tuple[int, int]
     batch_words: int = 512
-    # How many batches make a step.
-    together: int = 1
     shapes: int = 5
     weight_decay: float = 0.0
     # Whether a word's features include its tags elsewhere in the training data.
@@ -109,20 +107,14 @@ EASY_FIRST_PARSING = replace(_PARSING, small=_SMALL_PARSING)
 
 _TAGGING = Recipe(
     EncoderConfig(
-        dropout=0.33,
-        word_dropout=0.15,
-        feature_dropout=0.1,
-        spelling_dropout=0.02,
-        recurrent_dropout=0.2,
-        filters=96,
+        dropout=0.25, word_dropout=0.15, feature_dropout=0.1, recurrent_dropout=0.1, filters=96
     ),
-    learning_rate=4e-3,
-    updates=4300,
-    epochs=(5, 80),
+    learning_rate=3e-3,
+    updates=5600,
+    epochs=(5, 60),
     lengths=(1, LONGEST_SENTENCE),
-    together=2,
-    shapes=7,
-    weight_decay=0.15,
+    shapes=6,
+    weight_decay=0.1,
     lexicon=True,
     rarity=0.7,
     scarce=EncoderConfig(
@@ -133,20 +125,24 @@ _TAGGING = Recipe(
         recurrent_dropout=0.25,
     ),
 )
-TAGGING = replace(_TAGGING, small=replace(_TAGGING, updates=3000, together=1, members=2))
+TAGGING = replace(_TAGGING, small=replace(_TAGGING, updates=3000, members=2))
 # Names are mostly new at test time, so a tagger of spans must lean less on their spelling.
-_SPAN_TAGGING = replace(
+SPAN_TAGGING = replace(
     _TAGGING,
-    encoder=replace(
-        _TAGGING.encoder, dropout=0.4, word_dropout=0.5, feature_dropout=0.3, spelling_dropout=0.35
+    encoder=EncoderConfig(
+        dropout=0.4,
+        word_dropout=0.5,
+        feature_dropout=0.3,
+        spelling_dropout=0.35,
+        recurrent_dropout=0.2,
+        filters=96,
     ),
-    epochs=(5, 16),
-    together=1,
+    learning_rate=4e-3,
+    updates=2200,
+    epochs=(8, 50),
     shapes=4,
     weight_decay=0.3,
     rarity=0.0,
     scarce=None,
-)
-SPAN_TAGGING = replace(
-    _SPAN_TAGGING, small=replace(_SPAN_TAGGING, updates=2200, epochs=(8, 50), members=4)
+    members=2,
 )

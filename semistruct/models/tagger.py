@@ -21,7 +21,6 @@ from semistruct.models.recipes import SPAN_TAGGING, TAGGING
 from semistruct.models.side_tasks import SideTasks, numbered
 from semistruct.nn.sequences import ChainCRF
 
-_SIDE_WEIGHT = 0.5
 # A tagger of spans misses many. So a bonus for opening one is tuned on dev, coarsely in training.
 _EPOCH_BONUSES, _FINAL_BONUSES = (1, 2.5), np.arange(0, 5.5, 0.5).tolist()
 
@@ -58,7 +57,7 @@ class ChainNetwork(Network):
         hidden = self.encoder(batch, noise)
         dist, tags = self._chain(hidden, batch), batch.targets["tags"]
         tagging = dist.log_marginal(as_partial(tags)) if self.has_gaps else dist.log_prob(tags)
-        return tagging + _SIDE_WEIGHT * self.side.log_likelihood(hidden, batch)
+        return tagging + self.side.log_likelihood(hidden, batch)
 
 
 class Tagger(NeuralModel):

@@ -2,11 +2,11 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial, reduce
-from itertools import count, islice, product
+from functools import partial
+from itertools import count, islice
 from typing import Any, NamedTuple
 
 import jax
@@ -78,7 +78,6 @@ def train(
     learning_rate: float,
     seed: int,
     weight_decay: float = 0.0,
-    together: int = 1,
     vary: Vary | None = None,
     dev_score: Callable[[], float] | None = None,
     report: Callable[[Progress], None] = lambda _: None,
@@ -87,11 +86,10 @@ def train(
     """Train `network` in place with AdamW, and give it a moving average of its weights.
 
     `dev_score` rates that average after some epochs, and the one that rates highest is kept.
-    At a step each member takes the same `together` batches. On a lone device they all run side by
-    side, since one leaves cores idle.
+    The members of an ensemble take the same batches, each with its own noise.
     Training goes on from `checkpoint` if it exists, with the result that it would have had.
     """
-    an_epoch, epochs_a_score = -(-len(buckets) // together), -(-epochs // _MOST_SCORES)
+    an_epoch, epochs_a_score = len(buckets), -(-epochs // _MOST_SCORES)
     steps = epochs * an_epoch
     optimiser = _optimiser(learning_rate, weight_decay, steps)
     graph, weights, fixed = nnx.split(network, nnx.Param, ...)  # type: ignore[misc]
@@ -101,19 +99,16 @@ def train(
 
     # Only this is compiled for each shape of batch.
     @partial(jax.jit, out_shardings=shared)
-    def gradient_of(
-        weights: Any, fixed: Any, words: int, batch: Batch, number: int
-    ) -> tuple[Any, Array]:
+    def gradient_of(weights: Any, fixed: Any, batch: Batch, number: int) -> tuple[Any, Array]:
         def loss(weights: Any) -> tuple[Array, Array]:
             noise = nnx.Rngs(jax.random.fold_in(jax.random.key(seed), number))
             losses = -nnx.merge(graph, weights, fixed).log_likelihood(batch, noise)
-            return losses.sum() / words, losses
+            return losses.sum() / batch.lengths.sum(), losses
 
         return jax.grad(loss, has_aux=True)(weights)
 
     @partial(jax.jit, donate_argnums=0, out_shardings=shared)
-    def updated(learner: _Learner, gradients: Sequence[Any]) -> tuple[_Learner, Array]:
-        gradient = reduce(optax.tree.add, gradients)
+    def updated(learner: _Learner, gradient: Any) -> tuple[_Learner, Array]:
         changes, state = optimiser.update(gradient, learner.optimiser, learner.weights)
         weights = optax.apply_updates(learner.weights, changes)
         return _Learner(weights, state, learner.average), optax.tree.norm(gradient)
@@ -131,40 +126,30 @@ def train(
     learners, fixed = _place((run.learners, fixed), shared)
     step, score, saved_at = int(run.step), None, time.monotonic()
 
-    def side_by_side(work: Callable[..., Any], jobs: Sequence[tuple]) -> list[Any]:
-        def finished(job: tuple) -> Any:
-            return jax.block_until_ready(work(*job))
-
-        # Several devices must all take their work in the same order.
-        if mesh.size > 1 or len(jobs) == 1:
-            return [*map(finished, jobs)]
-        with ThreadPoolExecutor(len(jobs)) as threads:
-            return [*threads.map(finished, jobs)]
-
-    def after(batches: Sequence[Batch]) -> tuple[list[_Learner], np.ndarray, float]:
+    def after(batch: Batch) -> tuple[list[_Learner], Float[np.ndarray, " rows"], float]:
         """The learners after a step; their mean loss on each row; and their gradients' norm."""
-        words = sum(int(batch.lengths.sum()) for batch in batches)
-        pairs = product(learners, _place(batches, by_row))
-        numbers = count(step * together * len(learners))
-        jobs = [(own.weights, fixed, words, batch, next(numbers)) for own, batch in pairs]
-        gradients, losses = zip(*side_by_side(gradient_of, jobs), strict=True)
-        by_member = zip(learners, _in_groups(iter(gradients), len(batches)), strict=True)
-        stepped, norms = zip(*side_by_side(updated, [*by_member]), strict=True)
-        by_member_and_row = np.concatenate(jax.device_get(losses)).reshape(len(learners), -1)
-        return [*stepped], by_member_and_row.mean(0), sum(map(float, norms))
+
+        def of_member(learner: _Learner, number: int) -> tuple[_Learner, np.ndarray, float]:
+            gradient, losses = gradient_of(learner.weights, fixed, batch, number)
+            learner, norm = updated(learner, gradient)
+            return learner, np.asarray(losses), float(norm)
+
+        # One member leaves cores idle, but several devices must all take work in the same order.
+        with ThreadPoolExecutor(len(learners)) as threads:
+            each: Any = threads.map if mesh.size == 1 and len(learners) > 1 else map
+            found = each(of_member, learners, count(step * len(learners)))
+            stepped, losses, norms = zip(*found, strict=True)
+        return [*stepped], np.mean(losses, 0), sum(norms)
 
     for epoch in range(step // an_epoch, epochs):
         done = step % an_epoch
         total, words = (float(run.epoch_loss), int(run.epoch_words)) if done else (0.0, 0)
         shuffled = buckets.batches(np.random.default_rng([seed, epoch]), mesh.size, vary)
-        for group in islice(_in_groups(shuffled, together), done, None):
-            positions, batches = zip(*group, strict=True)
-            (learners, losses, norm), step = after(batches), step + 1
-            losses = losses[np.concatenate([batch.lengths > 0 for batch in batches])]
-            names = [buckets.examples[i].name for i in np.concatenate(positions)]
+        for positions, batch in islice(shuffled, done, None):
+            (learners, losses, norm), step = after(_place(batch, by_row)), step + 1
+            names, losses = [buckets.examples[i].name for i in positions], losses[: len(positions)]
             _check_finite(losses, norm, names, step)
-            total += float(losses.sum())
-            words += sum(int(batch.lengths.sum()) for batch in batches)
+            total, words = total + float(losses.sum()), words + int(batch.lengths.sum())
             is_scored = step % an_epoch == 0 and (epochs - 1 - epoch) % epochs_a_score == 0
             if is_scored or step % _STEPS_AN_AVERAGE == 0:
                 learners = [averaged(learner, step) for learner in learners]
@@ -183,10 +168,6 @@ def train(
                 saved_at = time.monotonic()
             report(Progress(step, steps, epoch + 1, epochs, total / words, score))
     nnx.update(network, jax.tree.map(jnp.asarray, run.best_weights))
-
-
-def _in_groups(items: Iterator[Any], size: int) -> Iterator[list[Any]]:
-    return iter(lambda: [*islice(items, size)], [])
 
 
 def _optimiser(rate: float, weight_decay: float, steps: int) -> optax.GradientTransformation:

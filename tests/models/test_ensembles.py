@@ -45,13 +45,13 @@ def test_members_learn_apart_with_their_own_noise_and_resume(tmp_path):
         if at.step == 3:
             raise KeyboardInterrupt
 
-    first, second = train(pair(0, 0), together=2)
+    first, second = train(pair(0, 0))
     assert first != second
     assert all(row[0] > row[1] for row in (first[1], second[1]))
-    options = {"together": 2, "checkpoint": Checkpoint(tmp_path, "run")}
+    checkpoint = Checkpoint(tmp_path, "run")
     with pytest.raises(KeyboardInterrupt):
-        train(pair(0, np.array([3, -3])), report=stop, **options)
-    same, other = train(pair(0, np.array([3, -3])), **options)
+        train(pair(0, np.array([3, -3])), report=stop, checkpoint=checkpoint)
+    same, other = train(pair(0, np.array([3, -3])), checkpoint=checkpoint)
     assert same == first
     assert other != second
 

@@ -1,4 +1,4 @@
-"""Models that the first release saved, from synthetic sentences. Never regenerate them."""
+"""Models saved in each format, from synthetic sentences. Never regenerate them."""
 
 import json
 from pathlib import Path
@@ -7,13 +7,16 @@ import pytest
 
 from semistruct import models
 
-RELEASED = Path(__file__).parent / "released"
-NAMES = sorted(folder.name for folder in RELEASED.iterdir())
+HERE = Path(__file__).parent
+NAMES = sorted(
+    f"{own}/{m.name}" for own in ("released", "format_2") for m in (HERE / own).iterdir()
+)
+GREEDY = "arc-eager", "arc-standard", "easy-first"
 
 
 def opened(name):
-    expected = json.loads((RELEASED / name / "expected.json").read_text("utf-8"))
-    return models.load(RELEASED / name), expected
+    expected = json.loads((HERE / name / "expected.json").read_text("utf-8"))
+    return models.load(HERE / name), expected
 
 
 def shown(sentence):
@@ -31,7 +34,7 @@ def test_it_predicts_as_it_did(name):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", [name for name in NAMES if not name.startswith("arc")])
+@pytest.mark.parametrize("name", [name for name in NAMES if not name.endswith(GREEDY)])
 def test_it_is_as_sure_as_it_was(name):
     model, expected = opened(name)
     rows = [row for row in expected if "probability" in row]

@@ -42,21 +42,6 @@ def test_the_seed_settles_the_result(alone):
     assert train(Bias()) == alone["weights"] != train(Bias(), seed=1)
 
 
-def test_batches_side_by_side_cover_each_epoch_once_and_resume(tmp_path):
-    seen = []
-    weights = train(Bias(), together=2, report=seen.append)
-    assert [(at.step, at.epoch) for at in seen] == [(1, 1), (2, 1), (3, 2), (4, 2), (5, 3), (6, 3)]
-
-    def stop(at):
-        if at.step == 3:
-            raise KeyboardInterrupt
-
-    options = {"together": 2, "checkpoint": Checkpoint(tmp_path, "run")}
-    with pytest.raises(KeyboardInterrupt):
-        train(Bias(), report=stop, **options)
-    assert train(Bias(), **options) == weights
-
-
 def test_a_loss_that_is_not_finite_names_its_sentence():
     network = Bias()
     network.bias[...] = network.bias[...].at[2].set(np.nan)
