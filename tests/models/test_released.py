@@ -8,8 +8,9 @@ import pytest
 from semistruct import models
 
 HERE = Path(__file__).parent
+RELEASED = HERE / "released"
 NAMES = sorted(
-    f"{own}/{m.name}" for own in ("released", "format_2") for m in (HERE / own).iterdir()
+    str(model.relative_to(HERE)) for model in [*RELEASED.iterdir(), *HERE.glob("format_2/*")]
 )
 GREEDY = "arc-eager", "arc-standard", "easy-first"
 
