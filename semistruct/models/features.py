@@ -108,7 +108,6 @@ class Vocabulary:
         self.extras = len(known) - usual
         if self.extras < 0:
             raise ValueError(f"expected {usual} lists of features, found {len(known)}")
-        self.known = [list(values) for values in known]
         *self.unknown, self.size = accumulate((len(values) + 1 for values in known), initial=0)
         self._numbers = [
             {value: number for number, value in enumerate(values, unknown + 1)}

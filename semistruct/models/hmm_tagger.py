@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from itertools import groupby
 from typing import Any, Self
@@ -22,6 +23,7 @@ from semistruct.models.base import Fitting, Settings
 from semistruct.models.buckets import Batch, Buckets, Example
 from semistruct.models.lexicon import Lexicon
 from semistruct.models.neural import Network, Output, as_partial
+from semistruct.models.recipes import TAGGING
 from semistruct.models.tagger import Tagger
 
 _SMOOTHING, _EM_STEPS = 0.01, 4
@@ -57,14 +59,16 @@ class HmmTagger(Tagger):
     Words seen once train the unknown-word classes.
     """
 
+    # It counts, so it has no use for side tasks, an ensemble or a tag dictionary.
     _learns_too = ()
+    _recipe = _span_recipe = replace(TAGGING, small=None, lexicon=False)
 
     @classmethod
     def _for_corpus(cls, settings: Settings, sentences: Sequence[Sentence], seed: int) -> Self:
         counts = Counter(form for sentence in sentences for form in sentence.forms)
         classes = unknown_words.useful_classes(word for word in counts if counts[word] == 1)
         symbols = sorted(classes | {word for word in counts if counts[word] > 1})
-        return super()._for_corpus(settings | {"symbols": symbols, "members": 1}, sentences, seed)
+        return super()._for_corpus(settings | {"symbols": symbols}, sentences, seed)
 
     def _build(self, rngs: nnx.Rngs) -> Network:
         self._symbols = {symbol: i for i, symbol in enumerate(self._settings["symbols"])}
