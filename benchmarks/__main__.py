@@ -26,7 +26,8 @@ def measure(row: Row) -> bool:
     for name, peer in row.peers.items():
         try:
             runners[name] = peer(arrays)
-        except ModuleNotFoundError as error:
+        # A peer may also fail to load its compiled part, as torchaudio does without CUDA's PyTorch.
+        except (ImportError, OSError) as error:
             print(f"{row.name}: skipping {name}: {error}", file=sys.stderr)
             continue
         check_agreement(f"{row.name}: {name} disagrees", runners[OURS], runners[name])
