@@ -125,7 +125,11 @@ _TAGGING = Recipe(
         recurrent_dropout=0.25,
     ),
 )
-TAGGING = replace(_TAGGING, small=replace(_TAGGING, updates=3000, members=2))
+TAGGING = replace(
+    _TAGGING,
+    encoder=replace(_TAGGING.encoder, embedding=192, hidden=160, filters=192),
+    small=replace(_TAGGING, updates=3000, members=2),
+)
 # Names are mostly new at test time, so a tagger of spans must lean less on their spelling.
 SPAN_TAGGING = replace(
     _TAGGING,
