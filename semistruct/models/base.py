@@ -115,7 +115,9 @@ class Model(ABC):
     def _for_corpus(cls, settings: Settings, sentences: Sequence[Sentence], seed: int) -> Self:
         """A model for these sentences. `settings` has its "task" and its "model"."""
 
-    def _use(self, vectors: FilePath, sentences: Sequence[Sentence], seed: int) -> None:
+    def _use(
+        self, vectors: FilePath, encoding: str | None, sentences: Sequence[Sentence], seed: int
+    ) -> None:
         """Before training, take the word vectors in a file as a further input."""
         raise ValueError(f"the {self._settings['model']} model has no use for word vectors")
 

@@ -143,10 +143,13 @@ class NeuralModel(Model):
             "side_tasks": side_tasks.classes_in(sentences, cls._learns_too),
         }
 
-    def _use(self, vectors: FilePath, sentences: Sequence[Sentence], seed: int) -> None:
+    def _use(
+        self, vectors: FilePath, encoding: str | None, sentences: Sequence[Sentence], seed: int
+    ) -> None:
         if not hasattr(self._network, "encoder"):
-            return super()._use(vectors, sentences, seed)
-        words, table = read_vectors(vectors, {form for s in sentences for form in s.forms})
+            return super()._use(vectors, encoding, sentences, seed)
+        forms = {form for sentence in sentences for form in sentence.forms}
+        words, table = read_vectors(vectors, forms, encoding)
         self._settings["vectors"] = {"words": words, "size": table.shape[1]}
         self._prepare(seed)
         self._network.encoder.vectors[...] = jnp.asarray(table)  # type: ignore[attr-defined]

@@ -52,6 +52,7 @@ def train(
     model: str | None = None,
     out: FilePath | None = None,
     vectors: FilePath | None = None,
+    vectors_encoding: str | None = None,
     epochs: int | None = None,
     seed: int = 0,
     report: Callable[[Progress], None] | None = None,
@@ -66,8 +67,10 @@ def train(
         model: One of `MODELS[task]`.
         out: A new or empty folder to save it in. Until then the folder holds a checkpoint, from
             which the same call goes on if this one is stopped.
-        vectors: A text file of word vectors from word2vec, GloVe or fastText, gzipped or not. The
-            model keeps its first 200,000 words and those of the sentences, and needs it no more.
+        vectors: A file of word vectors, packed or not: word2vec's text or binary format, GloVe's
+            text, or fastText's `.vec`. The model keeps its first 200,000 words and those of the
+            sentences, and needs it no more.
+        vectors_encoding: The encoding of that file's words, such as "cp1251", if it is not UTF-8.
         epochs: By default, set by the size of the corpus.
         seed: It settles the initial weights, the order of batches and dropout.
         report: Called after each step.
@@ -84,7 +87,7 @@ def train(
     fitting = Fitting(_checked("dev", dev), epochs, seed, report or (lambda _: None), folder)
     trained = kind._for_corpus(names, examples, seed)
     if vectors is not None:
-        trained._use(vectors, [*examples, *fitting.dev], seed)
+        trained._use(vectors, vectors_encoding, [*examples, *fitting.dev], seed)
     trained._fit(examples, fitting)
     if folder and saves:
         trained.save(folder)

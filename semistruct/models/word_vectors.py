@@ -29,14 +29,16 @@ def spellings(form: str) -> tuple[str, str]:
     return form, form.lower()
 
 
-def read_vectors(path: FilePath, forms: Collection[str] = ()) -> WordVectors:
+def read_vectors(
+    path: FilePath, forms: Collection[str] = (), encoding: str | None = None
+) -> WordVectors:
     """The first `MOST_WORDS` of a file and those of `forms`, centred and with a spread of 1.
 
     Raises `FileError`, with its line, at a malformed row.
     """
     name, wanted = name_of(path), {spelling for form in forms for spelling in spellings(form)}
     rows: dict[str, np.ndarray] = {}
-    for line, word, numbers in _rows(path):
+    for line, word, numbers in _rows(path, encoding):
         word = spellings(word)[0]
         if word not in rows and (len(rows) < MOST_WORDS or word in wanted):
             rows[word] = _parsed(name, line, numbers)
@@ -50,9 +52,9 @@ def read_vectors(path: FilePath, forms: Collection[str] = ()) -> WordVectors:
     return WordVectors([*rows], np.pad(table.astype(np.float16), [(1, 0), (0, 0)]))
 
 
-def _rows(path: FilePath) -> Iterator[tuple[Line, str, list[str]]]:
+def _rows(path: FilePath, encoding: str | None) -> Iterator[tuple[Line, str, list[str]]]:
     """Each row with its word and its numbers, which are counted but not yet read."""
-    name, lines = name_of(path), (line for line in read_lines(path) if not line.is_blank)
+    name, lines = name_of(path), (line for line in read_lines(path, encoding) if not line.is_blank)
     if (first := next(lines, None)) is None:
         return
     fields = split_words(first.text)
