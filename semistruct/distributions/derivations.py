@@ -49,6 +49,7 @@ class Derivations(ByRules):
         arrays, sizes = rule_arguments.checked(rules, weights, lengths)
         vars(self).update(_text=rules, _named_sizes=tuple(sizes.items()), _given=arrays)
         checks.broadcast_batches(self._batches())
+        checks.warn_of_new_axes(self._batches(), self._counted_axes)
         checks.warn_of_probabilities({name: a for name, a in self._scores().items() if a.ndim})
 
     @property

@@ -85,7 +85,7 @@ class SemiMarkovCRF(ByRules):
         `durations[state, d]` is the log-probability of staying for `d + 1` observations. The
         last segment ends with the last observation.
         """
-        hmm = HMM(initial, transitions, emissions, end=end, lengths=lengths)
+        hmm = HMM(initial, transitions, emissions, end=end)
         stays = checks.as_scores("durations", durations)
         sizes = hmm._sizes() | {"D": stays.shape[-1] if stays.ndim else 1}
         checks.check_shape("durations", stays.shape, ["K", "D"], sizes)

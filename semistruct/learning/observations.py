@@ -102,6 +102,9 @@ def _from_array(
         raise ValueError(f"{error}. Also, {mistake}" if mistake else str(error)) from None
     if mistake:
         warnings.warn(mistake, stacklevel=4)
+    elif lengths is not None and lengths.ndim > 1:
+        batches = {"observations": symbols.shape[:-1], "lengths": lengths.shape}
+        checks.warn_of_new_axes(batches, ["lengths"])
     return observed
 
 

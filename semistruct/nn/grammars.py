@@ -50,6 +50,12 @@ class _Rules(nnx.Module):
     def _parses(self, words: ArrayLike, latent: Array | None, lengths: Lengths) -> PCFG:
         ids, vocabulary = checks.as_integers("words", words), self.lexicon.out.out_features
         checks.check_shape("words", ids.shape, ["n"], None)
+        if lengths is not None:
+            batches = {
+                "words": ids.shape[:-1],
+                "latent": () if latent is None else latent.shape[:-1],
+            }
+            checks.warn_of_new_axes(batches | {"lengths": jnp.asarray(lengths).shape}, ["lengths"])
         is_word = (
             True if lengths is None else np.arange(ids.shape[-1]) < jnp.asarray(lengths)[..., None]
         )

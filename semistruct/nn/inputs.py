@@ -27,7 +27,9 @@ def words_only(
     if mask is not None:
         kept["mask"] = checks.as_mask("mask", mask)
         checks.check_shape("mask", kept["mask"].shape, ["n"], sizes)
-    checks.broadcast_batches({name: flags.shape[:-1] for name, flags in kept.items()})
+    batches = {name: flags.shape[:-1] for name, flags in kept.items()}
+    checks.broadcast_batches(batches)
+    checks.warn_of_new_axes(batches, ["lengths", "mask"])
     return jnp.where(
         (kept.get("lengths", True) & kept["hidden"] & kept.get("mask", True))[..., None], vectors, 0
     )

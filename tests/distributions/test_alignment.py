@@ -116,5 +116,7 @@ def test_time_warping(total, semiring):
         table[i + 1, j + 1] = similarities[i, j] + total(
             [table[i, j], table[i, j + 1], table[i + 1, j]]
         )
-    dist = ss.AlignmentCRF.warping(similarities, lengths=[11, 5, 0], target_lengths=[17, 9, 3])
+    dist = ss.AlignmentCRF.warping(
+        similarities[None], lengths=[11, 5, 0], target_lengths=[17, 9, 3]
+    )
     close(dist.evaluate(semiring), table[[11, 5, 0], [17, 9, 3]])

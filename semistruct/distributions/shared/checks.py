@@ -1,7 +1,8 @@
 """Turning arguments into arrays, with errors that name the argument and what is wrong with it."""
 
+import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -65,11 +66,32 @@ def warn_of_probabilities(scores: dict[str, Array]) -> None:
             if np.all(known >= 0) and np.allclose(known.sum(-1), 1, atol=1e-3):
                 rows[name] = np.sum(known.max(-1) < 1)
     if sum(rows.values()) > 2:
-        warnings.warn(
+        warn_caller(
             f"each row of {' and '.join(rows)} sums to 1, but scores are log-probabilities or "
-            "logits; pass the log of probabilities",
-            stacklevel=4,
+            "logits; pass the log of probabilities"
         )
+
+
+def warn_of_new_axes(batches: Mapping[str, Shape], padding: Collection[str]) -> None:
+    """Warn if arguments that only mark `padding`, such as a column of lengths, add a batch axis."""
+    if not (shapes := [shape for name, shape in batches.items() if name not in padding]):
+        return
+    others = jnp.broadcast_shapes(*shapes)
+    if found := [f"{n} has {list(s)}" for n, s in batches.items() if len(s) > len(others)]:
+        warn_caller(
+            f"the batch shape is {list(jnp.broadcast_shapes(*batches.values()))}, since "
+            f"{' and '.join(found)} where the other arguments have {list(others)}: each example "
+            "is repeated along a batch axis that no other argument has. Drop that axis, or if it "
+            "is meant, give it to the scores too, as in scores[None]"
+        )
+
+
+def warn_caller(message: str) -> None:
+    """Warn at the user's line, however many of the library's own calls lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("semistruct."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def as_integers(name: str, value: Any) -> Int[Array, "..."] | Int[np.ndarray, "..."]:

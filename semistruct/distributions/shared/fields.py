@@ -54,6 +54,7 @@ class Fields(ABC):
             for name, array in self._arrays().items():
                 checks.check_shape(name, array.shape, self._axes()[name], sizes)
             checks.broadcast_batches(self._batches())
+        checks.warn_of_new_axes(self._batches(), [*self._counted_axes, "mask"])
         checks.warn_of_probabilities(scores)
 
     @contextmanager
@@ -134,8 +135,9 @@ class Fields(ABC):
 
     @classmethod
     def _options_from(cls, listed: list[Any]) -> tuple[Any, ...]:
-        """The static part of the pytree, from its form in JSON."""
-        return tuple(listed)
+        """The static part of the pytree, from its form in JSON. Newer options have defaults."""
+        newer = [getattr(cls, name) for name in cls._options[len(listed) :]]
+        return *(tuple(o) if isinstance(o, list) else o for o in listed), *newer
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         arrays = [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in self._axes()]
@@ -157,7 +159,7 @@ class Fields(ABC):
         def show(value: Any) -> str:
             return f"{value.dtype}{list(value.shape)}" if hasattr(value, "dtype") else repr(value)
 
-        fields = self._arrays() | {name: getattr(self, name) for name in self._options}
+        fields = self._arrays() | {n: getattr(self, n) for n in self._options if n[0] != "_"}
         return f"{type(self).__name__}({', '.join(f'{n}={show(v)}' for n, v in fields.items())})"
 
 
