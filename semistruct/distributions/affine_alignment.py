@@ -1,8 +1,10 @@
-"""The CRF over global or local alignments with affine gaps."""
+"""The CRF over global, semi-global or local alignments with affine gaps."""
 
-from typing import ClassVar, Self
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from semistruct.distributions.shared.model import chosen, forbid, is_filled, tilt
@@ -10,7 +12,9 @@ from semistruct.distributions.shared.paths import Paths
 from semistruct.engines.backtrace.derivation import Derivation
 from semistruct.engines.grids.band import Band
 from semistruct.engines.rules.program import Rules
-from semistruct.recurrences.affine_alignment import GLOBAL, LOCAL
+from semistruct.recurrences.affine_alignment import GLOBAL, LOCAL, SEMI_GLOBAL
+
+_ENDS = "source_start", "source_end", "target_start", "target_end"
 
 
 class AffineAlignmentCRF(Paths):
@@ -26,6 +30,10 @@ class AffineAlignmentCRF(Paths):
         gap_extend: The score of each of its others.
         local: Whether to align any two stretches of the sequences, as Smith-Waterman does. Such a
             path starts and ends with a match, or is empty: it then scores 0, and is -1 throughout.
+        free_ends: Where items may be left out at no cost, for a semi-global alignment: any of
+            "source_start", "source_end", "target_start" and "target_end", or True for all four.
+            Paths still run from corner to corner. As in parasail, a sequence's first item is never
+            part of its free end, so with all four free, no overlap at all costs one `gap_open`.
         moves: An extra score for arriving at each cell by each move, as for `AlignmentCRF`.
         band: As for `AlignmentCRF`.
         lengths: The number of source items. Later rows are padding.
@@ -37,6 +45,9 @@ class AffineAlignmentCRF(Paths):
     >>> dist = ss.AffineAlignmentCRF(np.where(same, 2.0, -1.0), -1.0, -1.0, local=True)
     >>> float(dist.max_score()), np.argwhere(dist.argmax() == dist.MATCH).tolist()
     (10.0, [[5, 1], [6, 2], [7, 3], [8, 4], [9, 5]])
+    >>> ends = "source_start", "target_end"
+    >>> float(ss.AffineAlignmentCRF(np.where(same, 2.0, -1.0), -3, -1, free_ends=ends).max_score())
+    10.0
     """
 
     _score_axes: ClassVar = {
@@ -48,7 +59,7 @@ class AffineAlignmentCRF(Paths):
         "starts": "n m",
         "ends": "n+1 m+1",
     }
-    _options = ("local", "band")
+    _options = ("local", "band", "free_ends")
 
     matches: Float[Array, "*batch n m"]
     gap_open: Float[Array, "*batch"]
@@ -57,6 +68,7 @@ class AffineAlignmentCRF(Paths):
     starts: Float[Array, "*batch n m"] | None
     ends: Float[Array, "*batch n+1 m+1"] | None
     local: bool
+    free_ends: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -65,6 +77,7 @@ class AffineAlignmentCRF(Paths):
         gap_extend: Float[ArrayLike, "*#batch"],
         *,
         local: bool = False,
+        free_ends: bool | str | Collection[str] = False,
         moves: Float[ArrayLike, "*#batch n+1 m+1 3"] | None = None,
         band: int | None = None,
         lengths: Int[ArrayLike, "*#batch"] | None = None,
@@ -78,7 +91,10 @@ class AffineAlignmentCRF(Paths):
             lengths=lengths,
             target_lengths=target_lengths,
             local=bool(local),
+            free_ends=_as_ends(free_ends),
         )
+        if self.local and self.free_ends:
+            raise ValueError("free_ends needs local=False: a local path has no gaps at its ends")
         self._store_band(band)
 
     def _sizes(self) -> dict[str, int]:
@@ -89,17 +105,39 @@ class AffineAlignmentCRF(Paths):
         super()._check_comparable(other)
         if other.local != self.local:
             raise ValueError(f"q must have local={self.local} too")
+        if other.free_ends != self.free_ends:
+            raise ValueError(f"q must have free_ends={self.free_ends} too")
 
     def _is_empty(self) -> Bool[Array, ""]:
         # The rules give the empty path, which conditioning may have ruled out.
         return jnp.array(False)
 
     def _grid_rules(self) -> Rules:
-        return LOCAL if self.local else GLOBAL
+        return LOCAL if self.local else SEMI_GLOBAL if self.free_ends else GLOBAL
+
+    def _is_free(self, sequence: str) -> Bool[Array, "n+1 m+1"]:
+        """The cells at which it costs nothing to leave out an item of the source, or the target."""
+        (row, column), (n, m) = self._cells(), self._corner()
+        own, other, last = (row, column, m) if sequence == "source" else (column, row, n)
+        at_start = (other == 0) & (f"{sequence}_start" in self.free_ends)
+        at_end = (other == last) & (f"{sequence}_end" in self.free_ends)
+        # A sequence's first item does not belong to its end, unless the other has no items.
+        return at_start | at_end & ((own != 1) | (last == 0))
+
+    def _gap_potentials(self) -> dict[str, Array]:
+        if not self.free_ends:
+            return {"open": self.gap_open, "extend": self.gap_extend}
+        inserts, deletes = self._is_free("target"), self._is_free("source")
+        return {
+            "open_insert": jnp.where(inserts, 0, self.gap_open),
+            "open_delete": jnp.where(deletes, 0, self.gap_open),
+            "extend_insert": jnp.where(inserts[:, 0], 0, self.gap_extend),
+            "extend_delete": jnp.where(deletes[0], 0, self.gap_extend),
+        }
 
     def _grid_potentials(self) -> dict[str, Array]:
         is_pair, matches = self._slots()[1:, 1:], self.matches
-        potentials = {"open": self.gap_open, "extend": self.gap_extend}
+        potentials = self._gap_potentials()
         if self.moves is not None:
             moves = forbid(self.moves, self._is_move())
             matches = tilt(matches, moves[1:, 1:, self.MATCH])
@@ -127,7 +165,9 @@ class AffineAlignmentCRF(Paths):
         is_gap = (structure >= 0) & ~is_match
         extends = is_gap & (structure[self._origins(structure)] == structure)
         gaps = jnp.where(extends, self.gap_extend, self.gap_open)
-        score = self.matches.sum(where=is_match[1:, 1:]) + gaps.sum(where=is_gap)
+        deletes, inserts = self._is_free("source"), self._is_free("target")
+        is_free = jnp.where(structure == self.DELETE, deletes, inserts)
+        score = self.matches.sum(where=is_match[1:, 1:]) + gaps.sum(where=is_gap & ~is_free)
         if self.moves is not None:
             score += chosen(self.moves, structure)
         if not self.local:
@@ -161,3 +201,15 @@ class AffineAlignmentCRF(Paths):
             "starts": tilt(self.starts, forbid(zero, diagonal[:-1, :-1] < first)),
             "ends": tilt(self.ends, forbid(zero, (diagonal >= last) & is_possible)),
         }
+
+
+def _as_ends(given: Any) -> tuple[str, ...]:
+    """The names of the free ends, in one order, so that equal choices share their programs."""
+    if given is None or isinstance(given, bool | np.bool_):
+        return _ENDS if given else ()
+    is_list = isinstance(given, Collection) and not isinstance(given, str | Mapping)
+    names = list(given) if is_list else [given]
+    if not all(isinstance(name, str) and name in _ENDS for name in names):
+        choices = ", ".join(map(repr, _ENDS))
+        raise ValueError(f"free_ends must be True, False or some of {choices}; got {given!r}")
+    return tuple(end for end in _ENDS if end in names)

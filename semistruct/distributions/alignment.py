@@ -11,6 +11,7 @@ from semistruct.distributions.shared import checks
 from semistruct.distributions.shared.model import chosen, forbid, tilt
 from semistruct.distributions.shared.paths import Paths
 from semistruct.engines.backtrace.derivation import Derivation
+from semistruct.engines.grids.band import Band
 from semistruct.engines.rules.program import Rules
 from semistruct.recurrences.alignment import ALIGNMENT, ONE_TO_MANY, WARPING, WITH_GAPS
 from semistruct.semirings.base import Semiring
@@ -43,8 +44,11 @@ class AlignmentCRF(Paths):
     """
 
     _score_axes: ClassVar = {"moves": "n+1 m+1 3"}
+    _options: ClassVar[tuple[str, ...]] = ("band", "_leaves_edges")
 
     moves: Float[Array, "*batch n+1 m+1 3"]
+    # Whether the band must make room for paths that never run along row or column 0.
+    _leaves_edges: bool = False
     # The same distribution on the scores that `moves` was built from. It is no part of the pytree,
     # so that derivatives by `moves`, and changes to it, have just that array to deal with.
     _compact: "_Compact | None" = None
@@ -110,6 +114,7 @@ class AlignmentCRF(Paths):
         """Dynamic time warping: no item is left out, and each pair on the path adds its score.
 
         With negated distances, `-max_score()` is the DTW distance and `-log_partition()` soft-DTW.
+        Any band holds a path: where it would lie only in row or column 0, it has the next one too.
         """
         pairs = _as_pairs("similarities", similarities)
         moves = _stacked(*[_from_one(pairs, 2)] * 3)
@@ -144,11 +149,17 @@ class AlignmentCRF(Paths):
     def _built_from(self, rules: Rules, band: int | None, *scores: Array) -> Self:
         """This new distribution in a band, knowing the pairs and gaps that `rules` score it by."""
         self._store_band(band)
+        vars(self)["_leaves_edges"] = self.band == 1 and rules is not WITH_GAPS
         if type(self) is AlignmentCRF:
             arrays = [jnp.asarray(array, self._dtype()) for array in scores]
             fields = *arrays, *[None] * (3 - len(arrays)), self.lengths, self.target_lengths
-            vars(self)["_compact"] = _Compact._unflatten((rules, self.band), fields)
+            options = rules, self.band, self._leaves_edges
+            vars(self)["_compact"] = _Compact._unflatten(options, fields)
         return self
+
+    def _band(self) -> Band | None:
+        band = super()._band()
+        return band and band._replace(leaves_edges=self._leaves_edges)
 
     def _replace(self, **fields: Any) -> Self:
         return super()._replace(**fields, _compact=None)
@@ -195,7 +206,7 @@ class _Compact(AlignmentCRF):
     """An alignment by its pairs and gaps, which can only be evaluated and decoded."""
 
     _score_axes: ClassVar = {"pairs": "n m", "deletions": "n", "insertions": "m"}
-    _options = ("rules", "band")
+    _options = ("rules", *AlignmentCRF._options)
 
     pairs: Float[Array, "*batch n m"]
     rules: Rules

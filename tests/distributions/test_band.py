@@ -1,5 +1,7 @@
 """Alignments within a band, against the same ones with the cells outside it forbidden."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from hypothesis import strategies as st
 import semistruct as ss
 from semistruct.engines.grids.band import Band
 from tests.distributions.conformance import Conformance, close
-from tests.distributions.test_alignment import Alignments, is_in_band
+from tests.distributions.test_alignment import TAKEN, Alignments, is_in_band
 
 ROWS, COLUMNS = 9, 13
 KINDS = {
@@ -20,6 +22,9 @@ KINDS = {
     "affine": lambda pairs, **options: ss.AffineAlignmentCRF(pairs, -1.0, -0.2, **options),
     "local": lambda pairs, **options: ss.AffineAlignmentCRF(
         pairs, -1.0, 0.2, local=True, **options
+    ),
+    "semi-global": lambda pairs, **options: ss.AffineAlignmentCRF(
+        pairs, -1.0, -0.2, free_ends=True, **options
     ),
 }
 
@@ -37,22 +42,53 @@ class TestBand(Alignments, Conformance):
 
 @pytest.mark.parametrize(
     ("kind", "band"),
-    [("warping", 3)]
+    [("warping", 1)]
     + [
         pytest.param(*c, marks=pytest.mark.exhaustive)
-        for c in zip(KINDS, (1, 2, 5, 4, 1), strict=True)
+        for c in [*zip(KINDS, (3, 2, 5, 4, 1, 1), strict=True), ("one to many", 1), ("gaps", 1)]
     ],
 )
 def test_every_pair_of_lengths(kind, band):
     corners = np.array([*np.ndindex(ROWS + 1, COLUMNS + 1)])
-    pairs = np.random.default_rng(0).normal(size=(ROWS, COLUMNS))
+    pairs = np.random.default_rng(0).normal(size=(1, ROWS, COLUMNS))
     lengths = {"lengths": corners[:, 0], "target_lengths": corners[:, 1]}
     allowed = np.array([is_in_band(np.ogrid[: ROWS + 1, : COLUMNS + 1], c, band) for c in corners])
-    banded = KINDS[kind](pairs, band=band, **lengths)
-    masked = KINDS[kind](pairs, **lengths).condition(allowed=allowed[..., None])
+    if kind in ("warping", "one to many"):
+        allowed[:, 1, 1:-1] |= allowed[:, 0, 2:]
+        allowed[:, 1:-1, 1] |= allowed[:, 2:, 0]
+    banded, whole = KINDS[kind](pairs, band=band, **lengths), KINDS[kind](pairs, **lengths)
+    masked = whole.condition(allowed=allowed[..., None])
+    assert np.array_equal(np.isfinite(banded.log_partition()), np.isfinite(whole.log_partition()))
     close(banded.log_partition(), masked.log_partition())
     close(banded.marginals(), masked.marginals())
     close(masked.score(banded.argmax()), masked.max_score())
+
+
+def test_a_band_holds_a_path_on_a_single_row_or_column():
+    costs = np.array([[1, 2, 3, 4, 5]])
+    for grid in costs, costs.T:
+        dist = ss.AlignmentCRF.warping(-grid, band=1)
+        rebuilt = jax.tree.map(lambda array: array, dist)
+        assert dist.max_score() == rebuilt.score(dist.argmax()) == -15
+
+
+@partial(jax.jit, static_argnums=0)
+def _off_the_edges(width, n, m):
+    return Band(width, n, m, leaves_edges=True).holds(*jnp.ogrid[:41, :41])
+
+
+@given(st.integers(1, 40), st.integers(1, 40), st.integers(1, 2))
+def test_a_band_grows_only_if_it_must_to_hold_a_path(n, m, width):
+    cells = np.ogrid[: n + 1, : m + 1]
+    holds = np.asarray(_off_the_edges(width, n, m))[: n + 1, : m + 1]
+    if is_in_band((1, 1), (n, m), width):
+        assert np.array_equal(holds[1:, 1:], is_in_band(cells, (n, m), width)[1:, 1:])
+    steps = [step for step in TAKEN.values() if step[1] or n > m]
+    reached = {(0, 0)}
+    for i, j in np.argwhere(holds[1:, 1:]) + 1:
+        if any((i - down, j - right) in reached for down, right in steps):
+            reached.add((i, j))
+    assert (n, m) in reached
 
 
 def test_equal_lengths_give_the_band_of_sakoe_and_chiba():

@@ -29,9 +29,26 @@ class Band(NamedTuple):
     width: int
     n: Int[Array, ""]
     m: Int[Array, ""]
+    # Whether it also has the cell next to row or column 0, where it would have only a cell of that.
+    # Paths that take no item alone need those, in a band of 1 on a grid that is far from square.
+    leaves_edges: bool = False
 
     def rows(self, antidiagonal: Int[Array, "*shape"]) -> tuple[Array, Array]:
         """The first and the last row that the band has there."""
+        return (self._off_the_edges if self.leaves_edges else self._near_the_line)(antidiagonal)
+
+    def top(self, antidiagonal: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
+        """The row in column 0 of the narrow grid, which bands of one width agree on."""
+        return self._off_the_edges(antidiagonal)[0]
+
+    def _off_the_edges(self, antidiagonal: Int[Array, "*shape"]) -> tuple[Array, Array]:
+        first, last = self._near_the_line(antidiagonal)
+        if self.width > 1:
+            return first, last
+        has_pair = (antidiagonal >= 2) & (self.n > 0) & (self.m > 0)
+        return first - (has_pair & (first == antidiagonal)), last + (has_pair & (last == 0))
+
+    def _near_the_line(self, antidiagonal: Int[Array, "*shape"]) -> tuple[Array, Array]:
         # The product may overflow, but what is left after a close guess is exact even so.
         total = jnp.maximum(self.n + self.m, 1)
         guess = (antidiagonal * (2 * self.n / total)).astype(jnp.int32)
@@ -46,7 +63,7 @@ class Band(NamedTuple):
 
     def cell(self, s: Int[Array, "..."], k: Int[Array, "..."]) -> tuple[Array, Array]:
         """The row and the column that a cell of the narrow grid stands for."""
-        row = self.rows(s)[0] + k
+        row = self.top(s) + k
         return row, s - row
 
     @property
@@ -78,7 +95,8 @@ class Narrowed(NamedTuple):
         """The narrow grid's log-scores and masks, from those of the whole grid."""
         s, k = jnp.indices((antidiagonals, band.width + 1), jnp.int32, sparse=True)
         (first, last), (row, column) = band.rows(s), band.cell(s, k)
-        is_inside, known = row <= last, {FIRST: row, SECOND: column, "": jnp.zeros_like(row)}
+        is_inside = (first <= row) & (row <= last)
+        known = {FIRST: row, SECOND: column, "": jnp.zeros_like(row)}
 
         def table(weight: Factor) -> Array:
             at = [known[variable] + offset for variable, offset in weight.indices]
@@ -89,7 +107,7 @@ class Narrowed(NamedTuple):
             applies, only = is_inside & tensors.holds(term.guards, known), _only_step(term)
             found[name] = applies if only is None else applies[only : only + 1].any(0)
         for name, (rows, lag) in self.moves.items():
-            found[name] = (first - band.rows(s - lag)[0] == rows)[:, 0]
+            found[name] = (band.top(s) - band.top(s - lag) == rows)[:, 0]
         is_fenced = all(names & given.keys() for names in self.fences)
         return found if is_fenced else found | {"inside": is_inside}
 
