@@ -33,7 +33,7 @@ def test_a_name_in_gz_is_written_packed(read, tmp_path):
     [
         (gzip.compress(TEXT.encode())[:-9], "damaged or cut short"),
         (b"\x1f\x8b" + bytes(20), "damaged or cut short"),
-        (lzma.compress(TEXT.encode()), "is packed with xz"),
+        (lzma.compress(TEXT.encode())[:-9], "xz file is damaged"),
     ],
     ids=range(3),
 )
