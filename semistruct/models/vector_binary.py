@@ -14,8 +14,8 @@ _LONGEST_WORD, _CHUNK = 4096, 2**20
 _ENDS_IN_A_NUMBER = re.compile(rb"[ \t]([-+.,\deE]+|[-+]?(?i:nan|inf))\s*$")
 _NOT_ASCII_TEXT = re.compile(rb"[^ -~\s]")
 _NEXT_WORD = re.compile(rb"[^\x00- ]{1,100} ")
-# Trained vectors lie far inside these. Bytes that are read out of step seldom do.
-_SMALLEST, _LARGEST = 1e-15, 1e9
+# Trained numbers lie between the first two, and bytes that are read out of step seldom do.
+_SMALLEST, _LARGEST, _IMPOSSIBLE = 1e-10, 1e3, 1e9
 
 
 def is_binary(rows: bytes) -> bool:
@@ -45,7 +45,7 @@ def binary_rows(path: str, stream: IO[bytes], size: int) -> Iterator[tuple[int, 
 def binary_vector(path: str, row: int, numbers: bytes) -> Float[np.ndarray, " size"]:
     """A row's numbers. One that no training gives shows that the file is out of step."""
     vector = np.frombuffer(numbers, _FLOAT)
-    if not (is_sound := np.abs(vector) < _LARGEST).all():
+    if not (is_sound := np.abs(vector) < _IMPOSSIBLE).all():
         found = vector[is_sound.argmin()]
         raise _fault(path, row, f"holds {found:g}; the file is damaged, or is not in float32")
     return vector
