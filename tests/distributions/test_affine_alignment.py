@@ -75,14 +75,17 @@ class TestGlobal(Affine, Conformance):
         assert not any(counts[0].any() for counts in dist.expected_counts().values())
 
 
-class TestSemiGlobal(Affine, Variant):
-    free_ends = ENDS
+class TestOverlapInABand(Affine, Variant):
+    targets, free_ends, band = (0, 0, 2, 3, 3), ("source_end", "target_start"), 2
     test_row_with_no_structure = TestGlobal.test_row_with_no_structure
 
 
-class TestOverlapInABand(TestSemiGlobal):
-    targets, free_ends, band = (0, 0, 2, 3, 3), ("source_end", "target_start"), 2
-    is_nearly_covered = True
+class TestSemiGlobal(Affine, Variant):
+    """The two paths with no overlap always tie, so there may be no one best structure."""
+
+    free_ends = ENDS
+    test_row_with_no_structure = TestGlobal.test_row_with_no_structure
+    test_implicit_mle_compares_two_best_structures = None
 
 
 class TestLocal(Affine, Variant):
