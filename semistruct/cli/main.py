@@ -8,17 +8,25 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from semistruct import __version__
 from semistruct.cli import commands
 from semistruct.cli.caching import compilation_cache_on
 from semistruct.cli.display import say
 from semistruct.corpus.files import FORMAT_NAMES
+from semistruct.corpus.offsets import ENDS, UNITS
 
 _MODELS = (
     "tagger: crf, memm, independent, hmm; dependency: non-projective, projective, second-order, "
     "mean-field, arc-standard, arc-eager, easy-first; constituency: span-crf, pcfg, neural-pcfg; "
     "default: the first"
+)
+_VECTORS = "word vectors from word2vec (text or binary), GloVe or fastText (text), packed or not"
+_PREDICTED = "leave it out if GOLD has the predictions too, as for conlleval; either may be -"
+_TAG_NAMES = (
+    "the names of numbered tags from 0, as in O,B-PER,I-PER; or a file with one a line, or with "
+    "id2label in JSON"
 )
 _HOSTS = (
     "train with other processes; ADDRESS is a routable IP address of rank 0, since a host's own "
@@ -28,7 +36,7 @@ _HOSTS = (
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    options = vars(_parser().parse_args(arguments))
+    options = _parsed(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     try:
@@ -53,6 +61,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _parsed(arguments: Sequence[str] | None) -> dict[str, Any]:
+    parser = _parser()
+    known, rest = parser.parse_known_args(arguments)
+    # In older Pythons, argparse gives up on an optional path at the first flag.
+    is_path = bool(rest) and (rest[0] == "-" or not rest[0].startswith("-"))
+    if is_path and getattr(known, "predicted", "") is None:
+        known.predicted = rest.pop(0)
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return vars(known)
 
 
 def _whole_number(lowest: int) -> Callable[[str], int]:
@@ -102,7 +122,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--train", required=True, metavar="PATH", help="an annotated file or folder, or -")
     add("--dev", metavar="PATH", help="held-out sentences, to choose the best epoch")
     add("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
-    add("--vectors", metavar="FILE", help="word vectors as text: word2vec, GloVe or fastText")
+    add("--vectors", metavar="FILE", help=_VECTORS)
     add("--epochs", type=_whole_number(1), help="default: set by the size of the corpus")
     _add_reading_options(add)
     add("--seed", type=_whole_number(0), default=0, help="default: 0")
@@ -117,7 +137,8 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command(commands.evaluate)
     add("gold", metavar="GOLD")
-    add("predicted", metavar="PREDICTED", help="either may be - for standard input")
+    add("predicted", metavar="PREDICTED", nargs="?", help=_PREDICTED)
+    add("--predicted-column", type=_column, metavar="COLUMN", help="where the predicted tags are")
     add("--json", dest="as_json", action="store_true", help="print one JSON object")
     add("--ignore-forms", action="store_true", help="compare words by their position alone")
     _add_reading_options(add)
@@ -129,8 +150,11 @@ def _add_reading_options(add: Callable[..., argparse.Action]) -> None:
     add("--format", choices=FORMAT_NAMES, help="default: told from the file and the task")
     add("--encoding", help="for a file that is not UTF-8 and has no byte-order mark")
     add("--token-column", **column, help="where the words are: from 1, or by name or JSON key")
-    add("--tag-column", **column, help="where the tags are")
+    add("--tag-column", **column, help="where the tags are; in CoNLL-U, also a key of MISC")
     add("--feature-columns", **column, nargs="+", default=(), help="further inputs to a tagger")
     add("--head-column", **column, help="where the heads are")
     add("--relation-column", **column, help="where their relations are")
     add("--sentence-column", **column, help="where the ID is that changes with each sentence")
+    add("--tag-names", metavar="NAMES", help=_TAG_NAMES)
+    add("--span-unit", choices=UNITS, help="what the offsets of spans in JSON Lines count")
+    add("--span-ends", choices=ENDS, help="whether such a span takes in its end offset")

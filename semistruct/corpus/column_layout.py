@@ -7,6 +7,7 @@ from semistruct.corpus.column_names import named
 from semistruct.corpus.column_roles import Grid, Roles, UnclearColumnsError
 from semistruct.corpus.columns import Columns
 from semistruct.corpus.evidence import Flags, Task
+from semistruct.corpus.spellings import STANDARD, spelling_of
 from semistruct.corpus.table import FEWEST_ROWS_TO_JUDGE, Table
 
 # The shared tasks whose width varies by sentence have at least this many columns.
@@ -38,7 +39,9 @@ def layout(table: Table, flags: Flags, task: Task) -> Columns:
         grid, given, [] if table.is_ragged else free, task
     )
     tag = None if roles.tag == table.width else roles.tag
-    is_checked = tag is not None and flags.format is None
+    tags = [] if tag is None else grid.column(tag)
+    is_standard = spelling_of(tag_shapes.without_gaps(tags)) in (None, STANDARD)
+    is_last_named = given.tag == table.width - 1 and table.delimiter == " "
     found = Columns(
         table.width,
         roles.token or 0,
@@ -50,9 +53,11 @@ def layout(table: Table, flags: Flags, task: Task) -> Columns:
         relation=roles.relation,
         ids=marks.ids,
         uses_blank_lines=marks.uses_blank_lines,
-        marks_spans=is_checked and tag_shapes.mark_spans(grid.column(tag or 0)),
+        marks_spans=flags.format is None and is_standard and tag_shapes.mark_spans(tags),
         is_ragged=table.is_ragged or (given.token is not None and table.width >= _WIDE),
         shapes=shapes,
+        has_spaced_labels=table.is_from_label_studio
+        or (is_last_named and tag_shapes.mark_spans(tags)),
     )
     if marks.number is None:
         return found
@@ -75,4 +80,5 @@ def _as_in_companion(
     # With no spans or numbers, two files of one width may still differ in their order.
     if set(shapes) == {"text"}:
         return None
-    return Roles(other.token, other.tag, given.features, other.head, other.relation)
+    tag = other.tag if given.tag is None else given.tag
+    return Roles(other.token, tag, given.features, other.head, other.relation)

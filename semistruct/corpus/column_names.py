@@ -22,6 +22,13 @@ _PATTERNS = {
     for role, names in _NAMES.items()
 }
 TAG_ROLES = ("tag", "entity", "pos")
+# A word in a name that says whose annotation a column is, where a file has both.
+_SIDES = {
+    "predicted": re.compile(
+        "(y?pred|predict(ed|ion)?|guess(ed|e)?|hyp(othesis)?|sys(tem)?|out(put)?|model|y?hat)s?[0-9]*"
+    ),
+    "gold": re.compile("(gold(en)?|y?true|truth|ref(erence)?|actual|expected|correct|target)s?"),
+}
 
 
 def _rank(name: str, role: str) -> int | None:
@@ -32,6 +39,21 @@ def _rank(name: str, role: str) -> int | None:
 def role_of(name: str) -> str | None:
     """What a column of this name holds, if the name is a usual one."""
     return next((role for role in _PATTERNS if _rank(name, role) is not None), None)
+
+
+def _parts(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def side_of(name: str) -> str | None:
+    """Whether a name such as `y_true` or `pred_tags` says "gold" or "predicted"."""
+    return next((s for s, word in _SIDES.items() if any(map(word.fullmatch, _parts(name)))), None)
+
+
+def role_beside(name: str) -> str | None:
+    """`role_of` a name without the word for its side, so that `pred_head` holds heads."""
+    rest = [part for part in _parts(name) if side_of(part) is None]
+    return role_of("_".join(rest))
 
 
 def named(names: Sequence[str] | None, *roles: str) -> list[int]:

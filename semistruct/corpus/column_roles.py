@@ -2,13 +2,14 @@
 
 import shlex
 from collections.abc import Sequence
+from itertools import permutations
 from typing import NamedTuple
 
 from semistruct.corpus import tag_shapes
-from semistruct.corpus.column_names import TAG_ROLES, named, role_of
+from semistruct.corpus.column_names import TAG_ROLES, named, role_of, side_of
 from semistruct.corpus.evidence import Choice, Column, Task
 from semistruct.corpus.schemes import OUTSIDE, is_span_tag, tags_to_spans
-from semistruct.corpus.tag_shapes import are_known_tags, could_mark_spans, look_like_tags
+from semistruct.corpus.tag_shapes import are_known_tags, could_mark_spans, likeness, look_like_tags
 
 # With fewer sentences, numbered classes can form trees by chance.
 _FEWEST_TREES = 5
@@ -104,12 +105,18 @@ def settle(grid: Grid, given: Roles, free: Sequence[int], task: Task) -> Roles:
         roles = roles._replace(relation=next(iter(left("relation") + after), None))
     if roles.tag is None:
         uses_tags = not task.annotation or "tag" in task.annotation
+        outranked = set() if task.needs_only_words else _outranked(grid, left(*TAG_ROLES, None))
+        by_name, others = (
+            [c for c in cs if c not in outranked] for cs in (left(*TAG_ROLES), left(None))
+        )
         try:
-            tag = _tag(grid, left(*TAG_ROLES), left(None), roles.head)
+            tag = _tag(grid, by_name, others, roles.head)
+            if "tag" in task.annotation and not (task.needs_only_words or by_name):
+                _check_is_no_copy(grid, others, tag)
         except UnclearColumnsError:
-            if uses_tags:
+            if uses_tags and not task.has_predictions:
                 raise
-            tag = None
+            tag = (by_name or others[-1:])[0] if uses_tags else None
         roles = roles._replace(tag=tag)
     return roles
 
@@ -162,6 +169,38 @@ def _are_relations(grid: Grid, column: int, has_tags: bool) -> bool:
     return has_tags or "root" in map(str.lower, cells) or not look_like_tags(cells)
 
 
+def _outranked(grid: Grid, columns: list[int]) -> set[int]:
+    """The columns whose names make them less the gold one than another with the same tags."""
+    ranks = {"gold": 0, None: 1, "predicted": 2}
+    rank = {
+        column: ranks[side_of(grid.names[column]) if grid.names else None] for column in columns
+    }
+    return {
+        column
+        for column, better in permutations(columns, 2)
+        if rank[better] < rank[column] and set(grid.column(better)) != {OUTSIDE}
+        if likeness(grid.column(better), grid.column(column)) == 2
+    }
+
+
+def _check_is_no_copy(grid: Grid, columns: list[int], tag: int | None) -> None:
+    """Where two columns mostly agree, either may be the gold tags and the other predictions."""
+    if tag is None:
+        return
+    cells = grid.column(tag)
+    for column in columns:
+        others = grid.column(column)
+        if tag_shapes.mark_spans(cells) and tag_shapes.mark_spans(others):
+            ours, theirs = _spans(grid, tag), _spans(grid, column)
+            is_copy = ours != theirs and 2 * len(ours & theirs) >= len(ours) > 0
+        else:
+            same = sum(a == b not in (OUTSIDE, "_") for a, b in zip(cells, others, strict=True))
+            is_copy = cells != others and look_like_tags(cells) and 2 * same >= len(cells)
+            is_copy &= columns[-2:] == [column, tag]
+        if is_copy:
+            raise either(grid, column, tag)
+
+
 def _tag(grid: Grid, by_name: list[int], others: list[int], head: int | None) -> int | None:
     if by_name:
         best, *rest = by_name
@@ -173,10 +212,10 @@ def _tag(grid: Grid, by_name: list[int], others: list[int], head: int | None) ->
         if best in named(grid.names, "pos"):
             rivals += [c for c in others if OUTSIDE in grid.column(c)]
         if rivals and not (is_entity or could_mark_spans(cells)):
-            raise _either(grid, best, rivals[0])
+            raise either(grid, best, rivals[0])
         return best
-    layers = [column for column in others if could_mark_spans(grid.column(column))]
-    if any(tag_shapes.mark_spans(grid.column(column)) for column in layers):
+    layers = [column for column in others if could_mark_spans(_span_tags(grid, column))]
+    if any(tag_shapes.mark_spans(_span_tags(grid, column)) for column in layers):
         return _outermost(grid, layers)
     if before := [column for column in others if head is not None and column < head]:
         known = [column for column in before if are_known_tags(grid.column(column))]
@@ -184,11 +223,17 @@ def _tag(grid: Grid, by_name: list[int], others: list[int], head: int | None) ->
     return others[-1] if others else None
 
 
+def _span_tags(grid: Grid, column: int) -> Sequence[str]:
+    cells = grid.column(column)
+    # Among features, `0` and `none` are values like any other.
+    return tag_shapes.respelt(cells, bare_labels=OUTSIDE in cells)
+
+
 def _outermost(grid: Grid, layers: list[int]) -> int:
     """The last column of spans, unless its spans are nested in those of an earlier one."""
     *earlier, chosen = layers
     for column in reversed(earlier):
-        outer_tags, inner_tags = grid.column(column), grid.column(chosen)
+        outer_tags, inner_tags = _span_tags(grid, column), _span_tags(grid, chosen)
         if tag_shapes.mark_phrases(outer_tags) or set(outer_tags) == {OUTSIDE}:
             continue
         marked = [
@@ -201,20 +246,23 @@ def _outermost(grid: Grid, layers: list[int]) -> int:
         is_relabelled = {span[:-1] for span in inner} == {span[:-1] for span in outer}
         if is_inside and not (is_copy or is_relabelled):
             if 2 * sum(a[2:] == b[2:] for a, b in marked) > len(marked):
-                raise _either(grid, column, chosen)
+                raise either(grid, column, chosen)
             chosen = column
     return chosen
 
 
 def _spans(grid: Grid, column: int) -> set[tuple[int, int, int, str]]:
+    tags = (tag if is_span_tag(tag) else OUTSIDE for tag in _span_tags(grid, column))
     return {
         (number, span.first, span.last, span.label)
-        for number, tags in enumerate(grid.by_sentence(column))
-        for span in tags_to_spans([tag if is_span_tag(tag) else OUTSIDE for tag in tags])
+        for number, rows in enumerate(grid.sentences)
+        for span in tags_to_spans([next(tags) for _ in rows])
     }
 
 
-def _either(grid: Grid, *columns: int) -> UnclearColumnsError:
+def either(grid: Grid, *columns: int) -> UnclearColumnsError:
+    """The refusal to choose between two columns of tags."""
+
     def flag(column: int) -> str:
         if grid.is_keyed and grid.names:
             return f"--tag-column {shlex.quote(grid.names[column])}"

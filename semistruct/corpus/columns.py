@@ -4,10 +4,20 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from semistruct.corpus.rows import SPREADSHEET_DELIMITERS, is_aside, split_row, spreadsheet_row
+from semistruct.corpus.rows import (
+    DELIMITER_NAMES,
+    SPREADSHEET_DELIMITERS,
+    described,
+    is_aside,
+    records,
+    split_row,
+    spreadsheet_row,
+    with_whole_label,
+)
 from semistruct.corpus.schemes import is_span_tag
 from semistruct.corpus.sentence import (
     Format,
+    Place,
     Sentence,
     Word,
     check_heads,
@@ -15,9 +25,9 @@ from semistruct.corpus.sentence import (
     check_writable,
     parsed_head,
 )
+from semistruct.corpus.tag_numbers import NO_LABEL
 from semistruct.corpus.text import FileError, Line
 
-_DELIMITER_NAMES = {"\t": "tab", '"': "tab", " ": "space", ",": "comma", ";": "semicolon"}
 # What stands for a word's number in a comment, a multiword range or an empty node.
 _NOT_A_NUMBER = re.compile(r"#.*|[0-9]+[-.][0-9]+")
 
@@ -50,6 +60,8 @@ class Columns(Format):
     is_ragged: bool = False
     # What each column looked like, by which another file is known to be of the same make.
     shapes: tuple[str, ...] = field(default=(), compare=False)
+    # Whether the last cell runs to the end of its line, though spaces part the others.
+    has_spaced_labels: bool = False
 
     @property
     def holds(self) -> tuple[str, ...]:
@@ -59,11 +71,6 @@ class Columns(Format):
     @property
     def description(self) -> str:
         """See `Format.description`."""
-
-        def place(column: int) -> str:
-            name = self.header[column] if self.header else ""
-            return f"{column + 1} ({name})" if name else str(column + 1)
-
         roles = {
             "tags": [self.tag],
             "heads": [self.head],
@@ -72,13 +79,15 @@ class Columns(Format):
             "word numbers": [self.number] * self.is_numbered,
             "sentence IDs": self.ids,
         }
-        parts = [f"words in column {place(self.token)}"]
-        for role, columns in roles.items():
-            if places := [place(column) for column in columns if column is not None]:
-                parts.append(f"{role} in {' and '.join(places)}")
-        delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
+        places = described(self.header, self.token, roles)
+        delimiter = DELIMITER_NAMES[self.delimiter]
         kind = "a word a line" if self.width == 1 else f"{delimiter}-separated columns"
-        return f"{kind}{' with a header' * bool(self.header)}: {', '.join(parts)}"
+        return f"{kind}{' with a header' * bool(self.header)}: {places}"
+
+    @property
+    def tag_place(self) -> Place | None:
+        """See `Format.tag_place`."""
+        return None if self.tag is None else Place.of(self.tag, self.header)
 
     def sentences(self, path: str, lines: Iterable[Line], longest: float) -> Iterator[Sentence]:
         """See `Format.sentences`. Other rows go with the next sentence, or else the last."""
@@ -86,10 +95,13 @@ class Columns(Format):
         kept: list[Line] = []
         asides: list[Line] = []
         has_ended, ids, width = False, [""] * len(self.ids), self.width
-        for line in lines:
+        # The first blank line since the last word, if no other line came before it.
+        gap: list[Line] = []
+        for line in records(lines, self.delimiter):
             cells = self._cells(line)
             if not self._is_word(line, cells):
                 has_ended |= not any(cells) or cells[0] == "-DOCSTART-"
+                gap = gap or ([] if asides or any(cells) else [Line(line.number, "")])
                 if any(cells) or (asides and not asides[-1].is_blank):
                     asides.append(line if any(cells) else Line(line.number, ""))
                 continue
@@ -102,13 +114,32 @@ class Columns(Format):
             if self.is_ragged and not words:
                 width = max(len(cells), self._fewest_cells)
             if len(cells) != width:
-                raise FileError(path, line.number, f"expected {width} columns, found {len(cells)}")
+                raise FileError(path, line.number, self._width_fault(line, cells, width))
             words.append(self._word(path, line.number, cells, len(words)))
             check_length(path, words, longest, "are the blank lines between sentences missing?")
             kept += [*asides, line]
-            asides, has_ended = [], False
+            asides, gap, has_ended = [], [], False
         if words:
-            yield self._sentence(path, words, kept + asides)
+            yield self._sentence(path, words, kept + (gap + asides if asides else []))
+
+    def _width_fault(self, line: Line, cells: list[str], width: int) -> str:
+        cause, whole = f"expected {width} columns, found {len(cells)}", with_whole_label(cells)
+        if self.delimiter == " " and len(whole) == width:
+            return f"{cause}; if {whole[-1][:40]!r} is one tag, give --tag-column {width}"
+        if self.delimiter in SPREADSHEET_DELIMITERS and line.text.count('"') % 2:
+            return f'{cause}; a quote is left open here, and as a word it is written """"'
+        return cause
+
+    def columns(self, sentence: Sentence) -> dict[Place, list[str | None]]:
+        """See `Format.columns`."""
+        inputs = self.token, *self.features, *self.ids, *[self.number] * self.is_numbered
+        cut = ((line, self._cells(line)) for line in sentence._lines)
+        rows = [cells for line, cells in cut if self._is_word(line, cells)]
+        return {
+            Place.of(column, self.header): [_value(cells, column) for cells in rows]
+            for column in range(min(self.width, *map(len, rows)))
+            if column not in inputs
+        }
 
     @property
     def _fewest_cells(self) -> int:
@@ -116,7 +147,15 @@ class Columns(Format):
         return 1 + max(column or 0 for column in used)
 
     def _cells(self, line: Line) -> list[str]:
-        return [] if line.is_blank else split_row(line.text, self.delimiter, self.width)
+        cells = [] if line.is_blank else split_row(line.text, self.delimiter, self.width)
+        if (
+            self.has_spaced_labels
+            and len(cells) > self.width
+            and is_span_tag(cells[self.width - 1])
+        ):
+            label = " ".join(cells[self.width - 1 :])
+            return [*cells[: self.width - 1], label] if is_span_tag(label) else cells
+        return cells
 
     def _is_word(self, line: Line, cells: list[str]) -> bool:
         if not any(cells) or tuple(cells) == self.header:
@@ -142,7 +181,7 @@ class Columns(Format):
             cause = f"expected word number {due}, found {cells[self.number][:20]!r}"
             raise FileError(path, line, cause)
         tag, relation = _value(cells, self.tag), _value(cells, self.relation)
-        if self.marks_spans and tag and not is_span_tag(tag):
+        if self.marks_spans and tag and not is_span_tag(tag) and tag != NO_LABEL:
             cause = (
                 f"the tags mark spans, but {tag[:20]!r} does not; if that is meant, give the format"
             )
@@ -164,11 +203,11 @@ class Columns(Format):
             for name, column in places.items()
             if column is None and any(getattr(word, name) for word in sentence.words)
         ]
-        words, texts = iter(sentence.words), []
+        words, texts, has_ended = iter(sentence.words), [], False
         for line in sentence._lines:
             cells = self._cells(line)
             if self._is_word(line, cells):
-                word = next(words)
+                word, has_ended = next(words), False
                 for name, column in places.items():
                     if column is not None:
                         cells[column] = _cell(word, name)
@@ -177,13 +216,16 @@ class Columns(Format):
                 texts.append(self._joined(sentence, cells + added))
             else:
                 texts.append(line.text)
-        return "\n".join(texts) + ("\n\n" if self.uses_blank_lines else "\n")
+                has_ended |= line.is_blank
+        return "\n".join(texts) + ("\n\n" if self.uses_blank_lines and not has_ended else "\n")
 
     def _joined(self, sentence: Sentence, cells: list[str]) -> str:
-        if self.delimiter in SPREADSHEET_DELIMITERS:
+        has_break = sentence._format == self and any("\n" in cell for cell in cells)
+        if self.delimiter in SPREADSHEET_DELIMITERS or has_break:
             return spreadsheet_row(cells, self.delimiter)
         check_writable(sentence, filter(None, cells), "\t")
-        return ("\t" if any(" " in cell for cell in cells) else self.delimiter).join(cells)
+        unspaced = cells[:-1] if self.has_spaced_labels and is_span_tag(cells[-1]) else cells
+        return ("\t" if any(" " in cell for cell in unspaced) else self.delimiter).join(cells)
 
 
 def _value(cells: list[str], column: int | None) -> str | None:

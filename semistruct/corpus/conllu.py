@@ -12,6 +12,7 @@ from typing import ClassVar
 from semistruct.corpus.evidence import Fit
 from semistruct.corpus.sentence import (
     Format,
+    Place,
     Sentence,
     Word,
     check_heads,
@@ -23,6 +24,8 @@ from semistruct.corpus.tag_shapes import mark_spans
 from semistruct.corpus.text import FileError, Line, split_words
 
 _ID, _FORM, _UPOS, _XPOS, _FEATS, _HEAD, _DEPREL = 0, 1, 3, 4, 5, 6, 7
+MISC = 9
+COLUMN_NAMES = ("id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc")
 _RANGE_OR_EMPTY_NODE = re.compile(r"[0-9]+[-.][0-9]+")
 _FIRST_ID = re.compile(r"1|1-[0-9]+|0\.[0-9]+")
 _NOT_A_ROW = re.compile(r"\s*(#|-DOCSTART-|id\s+form\s)", re.IGNORECASE)
@@ -68,22 +71,26 @@ class Conllu(Format):
         """See `Format.sentences`. Comments go with the next sentence, or else the last."""
         words: list[Word] = []
         kept: list[Line] = []
-        comments: list[Line] = []
+        # The lines since the last row.
+        others: list[Line] = []
         for line in lines:
             if not _is_row(line):
-                comments += [] if line.is_blank else [line]
+                if not (line.is_blank and others and others[-1].is_blank):
+                    others.append(Line(line.number, "") if line.is_blank else line)
                 continue
             cells = _checked_cells(path, line, self)
             if words and _FIRST_ID.fullmatch(cells[_ID]):
                 yield self._sentence(path, words, kept)
                 words, kept = [], []
-            kept += [*comments, line]
-            comments = []
+            kept += [*(other for other in others if other.text), line]
+            others = []
             if not _RANGE_OR_EMPTY_NODE.fullmatch(cells[_ID]):
                 words.append(_word(path, cells, len(words) + 1, line.number))
                 check_length(path, words, longest, "split it")
         if kept:
-            yield self._sentence(path, words, kept + comments)
+            yield self._sentence(
+                path, words, kept + (others if any(o.text for o in others) else [])
+            )
 
     def _sentence(self, path: str, words: list[Word], lines: list[Line]) -> Sentence:
         if not words:
@@ -99,20 +106,26 @@ class Conllu(Format):
             cells = _cells(line.text) if _is_row(line) else [line.text]
             if _is_row(line) and not _RANGE_OR_EMPTY_NODE.fullmatch(cells[_ID].strip()):
                 word = next(words)
-                fields = {
-                    _FORM: word.form,
-                    _UPOS: word.tag,
-                    _HEAD: word.head,
-                    _DEPREL: word.relation,
-                }
-                for column, value in fields.items():
+                fields = {_FORM: word.form, _HEAD: word.head, _DEPREL: word.relation}
+                for column, value in (fields | self._tag_cells(sentence, word, cells)).items():
                     cells[column] = "_" if value is None else str(value)
                 check_writable(sentence, [cells[_FORM]], "\t")
                 check_writable(sentence, [cells[_UPOS], cells[_HEAD], cells[_DEPREL]], " \t")
             if _is_row(line):
                 cells += ["_"] * (self.width - len(cells))
             rows.append("\t".join(cells))
-        return "\n".join(rows) + "\n\n"
+        # A comment after the last sentence follows the blank line that ends it.
+        return "\n".join(rows) + ("\n" if "" in rows else "\n\n")
+
+    def _tag_cells(self, sentence: Sentence, word: Word, cells: list[str]) -> dict[int, str | None]:
+        """By column, what a word's row must hold for it to have its tag."""
+        return {_UPOS: word.tag}
+
+    def columns(self, sentence: Sentence) -> dict[Place, list[str | None]]:
+        """See `Format.columns`. They are the keys of MISC."""
+        rows = [attributes(cells[-1]) for cells in word_rows(sentence._lines)]
+        keys = {key: None for row in rows for key in row}
+        return {Place(key, key): [row.get(key) for row in rows] for key in keys}
 
 
 @dataclass(frozen=True)
@@ -135,6 +148,18 @@ def morphology(sentence: Sentence) -> list[list[str]]:
         attributes = f"XPOS={cells[_XPOS].strip()}", *cells[_FEATS].strip().split("|")
         found.append([attribute for attribute in attributes if attribute not in ("XPOS=_", "_")])
     return found
+
+
+def word_rows(lines: Iterable[Line]) -> list[list[str]]:
+    """The cells of each row that is a word."""
+    rows = (_cells(line.text) for line in lines if _is_row(line))
+    return [cells for cells in rows if not _RANGE_OR_EMPTY_NODE.fullmatch(cells[_ID].strip())]
+
+
+def attributes(cell: str) -> dict[str, str]:
+    """The keys and values in a cell such as `SpaceAfter=No|name=O`."""
+    pairs = (part.partition("=") for part in cell.strip().split("|"))
+    return {key: value for key, _, value in pairs if value}
 
 
 def _is_row(line: Line) -> bool:

@@ -1,21 +1,26 @@
 """Deciding what a file is. The evidence, in order: flags, header and extension, task, content."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import PurePath
 
-from semistruct.corpus import column_layout, table
+from semistruct.corpus import column_layout, json_keys, misc_tags, row_layout, table
 from semistruct.corpus.column_roles import UnclearColumnsError
 from semistruct.corpus.columns import Columns
-from semistruct.corpus.conllu import Conllu, ShortConllx
+from semistruct.corpus.conllu import COLUMN_NAMES, MISC, Conllu, ShortConllx
 from semistruct.corpus.evidence import Choice, Fit, Flags, Task
 from semistruct.corpus.json_lines import JsonLines
 from semistruct.corpus.penn import Penn
 from semistruct.corpus.running_text import Plain, Tagged
 from semistruct.corpus.sentence import Format
-from semistruct.corpus.text import FileError, Line
+from semistruct.corpus.sentence_rows import SentenceRows
+from semistruct.corpus.tag_shapes import are_known_tags
+from semistruct.corpus.text import FileError, Line, split_words
 
 FORMATS: dict[str, Format] = {
-    kind.name: kind for kind in (Plain(), Columns(), Tagged(), Conllu(), Penn())
+    kind.name: kind for kind in (Plain(), Columns(), Tagged(), Conllu(), Penn(), SentenceRows())
 }
 FORMATS |= {"conllx": Conllu(), "jsonl": JsonLines()}
 
@@ -33,6 +38,8 @@ _DELIMITERS_BY_EXTENSION = {
     ".tsv": '\t"',
     **dict.fromkeys([".conll", ".iob", ".iob2", ".bio", ".bmes"], "\t "),
 }
+_PACKED = re.compile(r"(\.(gz|bz2|xz|zip))+$")
+_SURE_SPAN_TAG = re.compile(r"[BI][-_][A-Z].*|.+[-_][BI]")
 
 
 def named(name: str) -> Format:
@@ -44,25 +51,48 @@ def named(name: str) -> Format:
 
 def detect(path: str, sample: list[Line], flags: Flags, task: Task) -> Format:
     """The format of the file that starts with `sample`. Raises `FileError` where it is unclear."""
-    extension = PurePath(path.lower().removesuffix(".gz")).suffix
+    try:
+        return _detect(path, sample, flags, task)
+    except UnclearColumnsError as error:
+        first = next((line.number for line in sample if not line.is_blank), 1)
+        raise FileError(path, first + error.line_offset, str(error)) from None
+
+
+def _detect(path: str, sample: list[Line], flags: Flags, task: Task) -> Format:
+    extension = PurePath(_PACKED.sub("", path.lower())).suffix
     delimiters = _DELIMITERS_BY_EXTENSION.get(extension, "")
     name = flags.format or _FORMAT_BY_EXTENSION.get(extension)
+    is_object = next((line.text for line in sample if not line.is_blank), "").lstrip()[:2] == '{"'
+    if flags.format == SentenceRows.name or not (name or is_object or Conllu.fit(sample)):
+        found = row_layout.layout(sample, delimiters, flags, task)
+        if found is not None:
+            return found
     if flags.columns != Choice():
+        if flags.format in (None, "conllu") and Conllu.fit(sample) == Fit.CERTAIN:
+            flags = _with_conllu_columns(sample, flags)
+            if isinstance(key := flags.columns.tag, str) and flags.columns == Choice(tag=key):
+                return misc_tags.layout(sample, key, task)
         if flags.format not in (None, "columns", "jsonl"):
             raise FileError(path, None, f"columns can be chosen in a column file, not in {name}")
         name = flags.format or ("jsonl" if name == "jsonl" or JsonLines.fit(sample) else "columns")
     name = name or _by_content(path, sample, delimiters, task)
-    try:
-        if name == "columns":
-            return column_layout.layout(table.tabulate(sample, delimiters), flags, task)
-        if name == "jsonl":
-            return JsonLines.for_sample(path, sample, flags.columns, task)
-    except UnclearColumnsError as error:
-        first = next((line.number for line in sample if not line.is_blank), 1)
-        raise FileError(path, first + error.line_offset, str(error)) from None
+    if name == "columns":
+        return column_layout.layout(table.tabulate(sample, delimiters), flags, task)
+    if name == "jsonl":
+        return replace(json_keys.layout(path, sample, flags, task), label_names=flags.tag_names)
     if name in ("conllu", "conllx") and ShortConllx.fit(sample):
         return ShortConllx()
     return named(name)
+
+
+def _with_conllu_columns(sample: list[Line], flags: Flags) -> Flags:
+    """`flags` with a number for the tags' column, if it has the name of one in CoNLL-U."""
+    tag, names = flags.columns.tag, table.tabulate(sample).header or COLUMN_NAMES
+    numbers = {name.lower(): number for number, name in enumerate(names, 1)}
+    tag = numbers.get(tag.lower(), tag) if isinstance(tag, str) else tag
+    if tag == MISC + 1:
+        misc_tags.check_whole_cells(sample)
+    return flags._replace(columns=flags.columns._replace(tag=tag))
 
 
 def _by_content(path: str, sample: list[Line], delimiters: str, task: Task) -> str:
@@ -75,6 +105,7 @@ def _by_content(path: str, sample: list[Line], delimiters: str, task: Task) -> s
             possible.append(name)
     if not possible:
         _check_plain(path, sample)
+        _check_is_no_uneven_table(path, sample)
     return next(iter(possible), "plain")
 
 
@@ -108,3 +139,25 @@ def _check_plain(path: str, sample: list[Line]) -> None:
                 f"give --format {name} or --format plain"
             )
             raise FileError(path, suspects[0].number, cause)
+
+
+def _check_is_no_uneven_table(path: str, sample: list[Line]) -> None:
+    """Nor must rows of a word and its tag, where spaces part them and also stand within them."""
+    rows = {line.number: split_words(line.text) for line in sample if not line.is_blank}
+    if len(set(map(len, rows.values()))) < 2:
+        return
+    lasts = [row[-1] for row in rows.values() if len(row) > 1]
+    outside = lasts.count("O")
+    marked = sum(any(map(_SURE_SPAN_TAG.fullmatch, row[1:])) for row in rows.values())
+    has_spans = (outside > 1 or (outside and marked) or marked == len(rows)) and (
+        2 * (outside + marked) >= len(rows)
+    )
+    if has_spans or (len(lasts) == len(rows) > 2 and are_known_tags(lasts)):
+        tagged = [row for row in rows.values() if row[-1] == "O"] or list(rows.values())
+        width, _ = Counter(map(len, tagged)).most_common(1)[0]
+        number = next(number for number, row in rows.items() if len(row) != width)
+        cause = (
+            f"lines end in tags, but this one has {len(rows[number])} columns and others have "
+            f"{width}; if words or tags hold spaces, put tabs between them, or give --format plain"
+        )
+        raise FileError(path, number, cause)

@@ -3,6 +3,7 @@
 from enum import IntEnum
 from typing import NamedTuple, TypeAlias
 
+from semistruct.corpus.offsets import Counting
 from semistruct.corpus.sentence import Format
 
 # A column by its place from 1, or by its name in a header or its key in JSON.
@@ -35,6 +36,9 @@ class Flags(NamedTuple):
     format: str | None = None
     encoding: str | None = None
     columns: Choice = Choice()
+    # The names of numbered tags, from 0.
+    tag_names: tuple[str, ...] = ()
+    spans: Counting = Counting()
 
 
 class Task(NamedTuple):
@@ -48,3 +52,5 @@ class Task(NamedTuple):
     tags: frozenset[str] = frozenset()
     # The format of a file that this one goes with, as predictions go with gold annotation.
     companion: Format | None = None
+    # Whether it has predictions to score. Their column is then chosen later, by the gold tags.
+    has_predictions: bool = False

@@ -7,8 +7,9 @@ from itertools import accumulate, pairwise
 
 from semistruct.corpus import bracket_tokens
 from semistruct.corpus.evidence import Fit
+from semistruct.corpus.known_tags import PHRASES
 from semistruct.corpus.sentence import Format, Sentence, Word, leaf_tags
-from semistruct.corpus.tag_shapes import PHRASES, are_integers, are_known_tags, look_like_tags
+from semistruct.corpus.tag_shapes import are_integers, are_known_tags, look_like_tags
 from semistruct.corpus.text import FileError, Line
 from semistruct.corpus.transforms import TRACE
 from semistruct.corpus.tree import WRAPPERS, Tree, parse_brackets
@@ -52,8 +53,22 @@ class Penn(Format):
         return Fit.LIKELY if has_labels or len(labels) > 1 else Fit.POSSIBLE
 
     def sentences(self, path: str, lines: Iterable[Line], longest: float) -> Iterator[Sentence]:
-        """See `Format.sentences`. Comments go with the next tree."""
+        """See `Format.sentences`. Comments go with the next tree, or else the last."""
         comments: list[Line] = []
+        last: list[Sentence] = []
+        try:
+            for sentence in self._sentences(path, lines, longest, comments):
+                yield from last
+                last = [sentence]
+        except FileError:
+            yield from last
+            raise
+        yield from (replace(sentence, _lines=(*sentence._lines, *comments)) for sentence in last)
+
+    def _sentences(
+        self, path: str, lines: Iterable[Line], longest: float, comments: list[Line]
+    ) -> Iterator[Sentence]:
+        """`comments` is left with those that follow the last tree."""
 
         def brackets() -> Iterator[Line]:
             for line in lines:
@@ -86,4 +101,7 @@ class Penn(Format):
 
         tree = sentence.tree.fold(retag, lambda form: (form, next(tags)))
         comments = sentence._lines if sentence._format == self else ()
-        return "".join(f"{line.text}\n" for line in comments) + f"{tree}\n"
+        end = max((word.line or 0 for word in sentence.words), default=0) or float("inf")
+        before = [line.text for line in comments if line.number < end]
+        after = [line.text for line in comments if line.number > end]
+        return "".join(f"{text}\n" for text in (*before, tree, *after))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 from semistruct.corpus import drawing, svg
 from semistruct.corpus.text import FileError, Line
@@ -44,6 +44,18 @@ class Sentence:
     path: str = field(default="<memory>", kw_only=True, compare=False)
     _lines: tuple[Line, ...] = field(default=(), kw_only=True, compare=False, repr=False)
     _format: Format | None = field(default=None, kw_only=True, compare=False, repr=False)
+    # The fields of its words that were set after it was read.
+    _changed: frozenset[str] = field(default=frozenset(), kw_only=True, compare=False, repr=False)
+    # The places of the words that its file marks as not to be scored.
+    _unscored: frozenset[int] = field(default=frozenset(), kw_only=True, compare=False, repr=False)
+    # The names of its tags, where its file has their numbers.
+    _tag_names: tuple[str, ...] = field(default=(), kw_only=True, compare=False, repr=False)
+
+    def __setstate__(self, state: list[Any]) -> None:
+        # A pickle may be older than the last fields.
+        for place, known in enumerate(fields(self)):
+            value = state[place] if place < len(state) else known.default
+            object.__setattr__(self, known.name, value)
 
     @classmethod
     def from_forms(cls, forms: Iterable[str]) -> Self:
@@ -83,7 +95,8 @@ class Sentence:
         if len(values) != len(self):
             raise ValueError(f"expected a {field} for each of {len(self)} words; got {len(values)}")
         pairs = zip(self.words, values, strict=True)
-        return replace(self, words=tuple(replace(word, **{field: value}) for word, value in pairs))
+        words = tuple(replace(word, **{field: value}) for word, value in pairs)
+        return replace(self, words=words, _changed=self._changed | {field})
 
     def __len__(self) -> int:
         return len(self.words)
@@ -101,6 +114,22 @@ class Sentence:
         if self.tree is not None and all(head is None for head in self.heads):
             return self.tree._repr_svg_()
         return svg.to_svg(self._drawing()) if self.words else None
+
+
+class Place(NamedTuple):
+    """A column or a key, as a flag would give it, and its name if it has one."""
+
+    column: int | str
+    name: str = ""
+
+    @classmethod
+    def of(cls, index: int, header: Sequence[str] | None) -> Self:
+        """That of a table's column, counted from 0."""
+        return cls(index + 1, header[index] if header else "")
+
+    def __str__(self) -> str:
+        is_named = self.name and self.name != self.column
+        return f"{self.column} ({self.name})" if is_named else str(self.column)
 
 
 class Format(ABC):
@@ -125,6 +154,15 @@ class Format(ABC):
     @abstractmethod
     def text(self, sentence: Sentence) -> str:
         """The sentence with its present annotation, and all else as this format had it."""
+
+    @property
+    def tag_place(self) -> Place | None:
+        """Where it reads the tags, if it could read them elsewhere."""
+        return None
+
+    def columns(self, sentence: Sentence) -> dict[Place, list[str | None]]:
+        """All that could be annotation in the lines of a sentence that it read, a value a word."""
+        return {}
 
 
 def leaf_tags(tree: Tree) -> list[str | None]:

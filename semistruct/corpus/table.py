@@ -7,9 +7,10 @@ from itertools import groupby
 from typing import NamedTuple
 
 from semistruct.corpus import tag_shapes
-from semistruct.corpus.column_names import TAG_ROLES, named, role_of
+from semistruct.corpus.column_names import TAG_ROLES, named, role_of, side_of
 from semistruct.corpus.evidence import Fit
-from semistruct.corpus.rows import DECLARATION, is_aside, split_row
+from semistruct.corpus.known_tags import PARTS_OF_SPEECH
+from semistruct.corpus.rows import DECLARATION, is_aside, records, split_row, with_whole_label
 from semistruct.corpus.tag_shapes import MANY_ROWS, MOST, are_known_tags, look_like_tags
 from semistruct.corpus.text import Line
 
@@ -37,6 +38,11 @@ class Table(NamedTuple):
     def rows(self) -> list[_Row]:
         """Those of all the blocks."""
         return [row for block in self.blocks for row in block]
+
+    @property
+    def is_from_label_studio(self) -> bool:
+        """Whether its rows are as that tool exports them, with labels that may hold spaces."""
+        return self.delimiter == " " and self.width == 4 and _have_fillers(self.rows)
 
     @property
     def is_regular(self) -> bool:
@@ -83,7 +89,7 @@ def tabulate(sample: list[Line], expected: Collection[str] = ()) -> Table:
 def fit(table: Table, expected: Collection[str], known: Collection[str]) -> Fit:
     """How plainly `table` has a word a row, and not a sentence. `known` has a model's tags."""
     rows = table.rows
-    if table.header or table.is_declared:
+    if table.header or table.is_declared or table.is_from_label_studio:
         return Fit.CERTAIN
     if not rows:
         return Fit.NO
@@ -162,6 +168,7 @@ def _is_mostly_annotation(columns: list[list[str]]) -> bool:
 
 def _cut(sample: list[Line], delimiter: str) -> Table:
     blocks = _without_comments(_blocks(sample, delimiter))
+    blocks = _with_whole_labels(blocks) if delimiter == " " else blocks
     total, widths = sum(map(len, blocks)), Counter(len(row) for block in blocks for row in block)
     width = max(widths, key=lambda width: (widths[width], width), default=1)
     if is_ragged := _is_ragged(blocks):
@@ -179,7 +186,7 @@ def _cut(sample: list[Line], delimiter: str) -> Table:
 def _blocks(sample: list[Line], delimiter: str) -> list[list[_Row]]:
     width = _width_with_empty_cells(sample) if delimiter == "\t" else None
     rows: list[_Row] = []
-    for line in sample:
+    for line in records(sample, delimiter):
         cells = [] if line.is_blank else split_row(line.text, delimiter, width)
         if not any(cells) or cells[0] == "-DOCSTART-":
             rows.append([])
@@ -188,9 +195,26 @@ def _blocks(sample: list[Line], delimiter: str) -> list[list[_Row]]:
     return [list(block) for is_row, block in groupby(rows, key=bool) if is_row]
 
 
+def _with_whole_labels(blocks: list[list[_Row]]) -> list[list[_Row]]:
+    """Labels such as `B-First name` as one cell, if more of the rows then have one width."""
+
+    def evenness(blocks: list[list[_Row]]) -> int:
+        return max(Counter(len(row) for block in blocks for row in block).values(), default=0)
+
+    if _have_fillers([row for block in blocks for row in block]):
+        return [[[*row[:3], " ".join(row[3:])][: len(row)] for row in block] for block in blocks]
+    joined = [list(map(with_whole_label, block)) for block in blocks]
+    return joined if evenness(joined) > evenness(blocks) else blocks
+
+
+def _have_fillers(rows: list[_Row]) -> bool:
+    return sum(row[1:3] == ["-X-", "_"] for row in rows) >= MOST * len(rows) > 0
+
+
 def _width_with_empty_cells(sample: list[Line]) -> int | None:
     """Tabs in a run are one tab, unless the first row shows that each stands between columns."""
-    texts = [line.text for line in sample if not (line.is_blank or line.text.startswith("#"))]
+    lines = records(sample, "\t")
+    texts = [line.text for line in lines if not (line.is_blank or line.text.startswith("#"))]
     rows = [text.split("\t") for text in texts if not DECLARATION.fullmatch(text)][:2]
     if len(rows) < 2 or len(rows[0]) < 3 or len(rows[0]) != len(rows[1]):
         return None
@@ -220,14 +244,22 @@ def _has_header(table: Table) -> bool:
     if table.width == 1 or len(rows) < 1 + is_spaced:
         return False
     first, roles = rows[0], list(map(role_of, rows[0]))
-    if not any(roles) or (is_spaced and not table.is_regular):
+    sides = list(map(side_of, first))
+    if is_spaced and not table.is_regular:
         return False
+    if not (any(roles) or all(sides[-2:])):
+        # One stray tag is a fault, but a row that is stray in two columns is their names.
+        columns = zip(*rows, strict=True)
+        names = [name for name, *cells in columns if tag_shapes.mark_spans(cells)]
+        has_outside = any(set(cells[1:]) == {"O"} for cells in zip(*rows, strict=True))
+        return len(names) + has_outside > 1 and all(map(_is_only_a_name, names))
     others = [row for row in rows if row != first]
     # A first row such as `text LABEL` is data if that tag occurs again. `POS` is a tag and a name.
-    tags = [c for c in named(first, *TAG_ROLES) if first[c] not in tag_shapes.PARTS_OF_SPEECH]
+    tags = [c for c in named(first, *TAG_ROLES) if first[c] not in PARTS_OF_SPEECH]
     if any(row[c] == first[c] for row in others for c in tags):
         return False
     usual = sum(role is not None for role in roles)
+    usual += 0 if is_spaced else sum(bool(s and not r) for s, r in zip(sides, roles, strict=True))
     if "token" in roles and usual > 1 and not any(map(_is_known_data, first)):
         return not is_spaced or 2 * usual > table.width
     # With one usual name, the row must also stand out from a column of tags below it.
@@ -237,6 +269,10 @@ def _has_header(table: Table) -> bool:
         for c, name in enumerate(first)
         if are_tags([row[c] for row in others])
     )
+
+
+def _is_only_a_name(cell: str) -> bool:
+    return any(map(str.islower, cell)) and not tag_shapes.mark_spans([cell, "O"])
 
 
 def _is_known_data(cell: str) -> bool:

@@ -1,14 +1,12 @@
 """Reading a text file however it was saved, and saying where one is wrong."""
 
 import codecs
-import gzip
 import inspect
 import io
 import re
 import traceback
 import unicodedata
 import warnings
-import zlib
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain, islice
@@ -62,7 +60,7 @@ class Line(NamedTuple):
 
 
 def read_lines(path: FilePath, encoding: str | None = None) -> Iterator[Line]:
-    """The lines of a file, which may be gzipped, or of standard input if `path` is "-".
+    """The lines of a file, which may be packed, or of standard input if `path` is "-".
 
     The encoding is that of a byte-order mark, or `encoding`, or UTF-8. Failing that, text that is
     plainly Western is read as Windows-1252, with a warning.
@@ -76,8 +74,6 @@ def read_lines(path: FilePath, encoding: str | None = None) -> Iterator[Line]:
             with io.TextIOWrapper(raw, encoding, errors, newline="") as file:
                 lines = _without_endings(file)
                 yield from _checked(name, encoding, lines if known else _or_western(name, lines))
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise FileError(name, None, f"this gzip file is damaged or cut short: {error}") from None
     except OSError as error:
         raise FileError(name, None, error.strerror or str(error)) from None
     except (LookupError, UnicodeError) as error:
@@ -100,18 +96,19 @@ def _or_western(path: str, lines: Iterator[str]) -> Iterator[str]:
     if not code_pages.is_western(data):
         _check_decoded(path, Line(number, text), "utf-8", code_pages.likeliest(data))
     notice = "is not UTF-8, so the file is read as Windows-1252; if that is wrong, give --encoding"
-    warnings.warn(f"{path}:{number}: this line {notice}", stacklevel=_level_of_caller())
+    warn(f"{path}:{number}: this line {notice}")
     for later, text in enumerate(chain(ahead, lines), number):
         if _is_utf8(text):
             raise FileError(path, later, f"this line is UTF-8, but line {number} is not")
         yield text.encode(errors="surrogateescape").decode(code_pages.WESTERN, "surrogateescape")
 
 
-def _level_of_caller() -> int:
-    """The `stacklevel` that blames the user's code, however many generators lie between."""
+def warn(message: str) -> None:
+    """Give a warning that blames the user's code, however many generators lie between."""
     frames = traceback.walk_stack(inspect.currentframe())
     modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-    return next((i for i, name in enumerate(modules) if not name.startswith("semistruct.")), 1)
+    level = next((i for i, name in enumerate(modules, 1) if not name.startswith("semistruct.")), 1)
+    warnings.warn(message, stacklevel=level)
 
 
 def _is_utf8(text: str) -> bool:

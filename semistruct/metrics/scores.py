@@ -3,10 +3,12 @@
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence, Sized
 from itertools import accumulate
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from semistruct.corpus.schemes import scheme_of, tags_to_spans
 from semistruct.corpus.sentence import Sentence, Word
+from semistruct.corpus.spellings import in_one_scheme
+from semistruct.corpus.tag_numbers import NO_LABEL
 from semistruct.corpus.transforms import category, strip_traces
 from semistruct.corpus.tree import WRAPPERS, Tree
 
@@ -27,9 +29,9 @@ class F1(NamedTuple):
 
 
 def accuracy(gold: Sequence[Sequence[Hashable]], predicted: Sequence[Sequence[Hashable]]) -> float:
-    """The percentage of right tags. A word whose gold tag is None is left out."""
+    """The percentage of right tags. A word whose gold tag is None or -100 is left out."""
     pairs = (pair for both in _paired(gold, predicted) for pair in zip(*both, strict=True))
-    return _percent_true([truth == guess for truth, guess in pairs if truth is not None])
+    return _percent_true([t == guess for t, guess in pairs if t is not None and str(t) != NO_LABEL])
 
 
 def span_f1(
@@ -42,17 +44,21 @@ def span_f1(
     """The F1 of labelled spans, from each sentence's tags.
 
     By default tags are read as conlleval reads them. If `strict`, a span counts only where it is
-    well formed in `scheme`, which is by default that of `gold`.
+    well formed in `scheme`, which is by default that of `gold`. Tags may be spelt like `B_PER` or
+    `PER-B`, or be labels alone, as in the IO scheme.
 
     >>> import semistruct as ss
     >>> gold, predicted = [["B-X", "I-X"]], [["I-X", "I-X"]]
     >>> ss.metrics.span_f1(gold, predicted).f1, ss.metrics.span_f1(gold, predicted, strict=True).f1
     (100.0, 0.0)
     """
-    scheme = (scheme or scheme_of(gold)) if strict else None
+    sides: Any = gold, predicted
+    if all(isinstance(tag, str) for both in _paired(*sides) for tags in both for tag in tags):
+        sides = in_one_scheme(*sides) or sides
+    scheme = (scheme or scheme_of(sides[0])) if strict else None
     return _f1(
         (tags_to_spans(truth, scheme), tags_to_spans(guess, scheme))
-        for truth, guess in _paired(gold, predicted)
+        for truth, guess in zip(*sides, strict=True)
     )
 
 

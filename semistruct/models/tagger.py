@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from semistruct.corpus import schemes
 from semistruct.corpus.sentence import LONGEST_SENTENCE, Sentence, require_some
+from semistruct.corpus.spellings import STANDARD, Spelling, spelling_for, spelling_of
 from semistruct.distributions.linear_chain import LinearChainCRF
 from semistruct.metrics.scores import accuracy, span_f1
 from semistruct.models import span_tags
@@ -61,7 +62,10 @@ class ChainNetwork(Network):
 
 
 class Tagger(NeuralModel):
-    """If the training tags mark spans, it keeps to their scheme."""
+    """If the training tags mark spans, it keeps to their scheme and their spelling.
+
+    Its "tags" are spelt like `B-PER`. Any other "spelling" is that of what it reads and predicts.
+    """
 
     _adds, _longest = "tag", LONGEST_SENTENCE
     _recipe, _span_recipe = TAGGING, SPAN_TAGGING
@@ -71,18 +75,27 @@ class Tagger(NeuralModel):
     @classmethod
     def _for_corpus(cls, settings: Settings, sentences: Sequence[Sentence], seed: int) -> Self:
         require_some(sentences, "tag", "tag")
-        are_spans = schemes.are_span_tags(tag for sentence in sentences for tag in sentence.tags)
-        recipe = cls._span_recipe if are_spans else cls._recipe
+        spelling = spelling_of(tag for sentence in sentences for tag in sentence.tags)
+        recipe = cls._span_recipe if spelling else cls._recipe
         shared = cls._shared_settings(sentences, extras=True, recipe=recipe)
-        if are_spans:
-            shared["scheme"] = scheme = span_tags.scheme_of([s.tags for s in sentences])
-            repaired = {
-                tag for s in sentences for tag in span_tags.well_formed(s.tags, scheme) if tag
-            }
+        if spelling:
+            rows = spelling.standardised([sentence.tags for sentence in sentences])
+            shared["scheme"] = scheme = span_tags.scheme_of(rows)
+            repaired = {tag for tags in rows for tag in span_tags.well_formed(tags, scheme) if tag}
             shared["tags"] = sorted(repaired | {schemes.OUTSIDE})
+            shared |= {} if spelling == STANDARD else {"spelling": spelling._asdict()}
         model = cls(shared | settings, seed)
         model._recipe = recipe
         return model
+
+    @property
+    def _spelling(self) -> Spelling:
+        return Spelling(**self._settings.get("spelling", {}))
+
+    @property
+    def _own_tags(self) -> list[str]:
+        tags = self._settings["tags"]
+        return list(map(self._spelling.own, tags)) if "spelling" in self._settings else tags
 
     def _build(self, rngs: nnx.Rngs) -> Network:
         encoder, tags = self._encoder(rngs), self._settings["tags"]
@@ -96,15 +109,16 @@ class Tagger(NeuralModel):
         rows = [numbered(names, sentence.tags) for sentence in sentences]
         if scheme is not None:
             allowed = schemes.allowed_transitions(names, scheme)
-            repaired = (numbered(names, span_tags.well_formed(s.tags, scheme)) for s in sentences)
+            given = self._spelling.standardised([sentence.tags for sentence in sentences])
+            repaired = (numbered(names, span_tags.well_formed(tags, scheme)) for tags in given)
             rows = [span_tags.possible(row, allowed) if row.min() < 0 else row for row in repaired]
-            pairs = zip(sentences, rows, strict=True)
-            changed = [s for s, row in pairs if [[*names, None][n] for n in row] != s.tags]
+            each = zip(sentences, rows, given, strict=True)
+            changed = [s for s, row, tags in each if [[*names, None][n] for n in row] != tags]
             warn(f"have their tags rewritten as well-formed {scheme}", changed, len(sentences))
         return [{"tags": row} for row in rows]
 
     def _annotated(self, sentence: Sentence, structure: np.ndarray, tags: None) -> Sentence:
-        names = self._settings["tags"]
+        names = self._own_tags
         return sentence.annotated("tag", [names[number] for number in structure[: len(sentence)]])
 
     def _unanalysed(self, sentence: Sentence) -> Sentence:
@@ -115,6 +129,8 @@ class Tagger(NeuralModel):
         truths, guesses = [s.tags for s in gold], [s.tags for s in self.predict(gold)]
         if "scheme" not in self._settings:
             return "UPOS", accuracy(truths, guesses)
+        if spelling := spelling_for(truths, self._spelling):
+            truths, guesses = spelling.standardised(truths), self._spelling.standardised(guesses)
         left_out = [*map(span_tags.unsettled, truths)]
         sides = ([*map(span_tags.outside_where, left_out, rows)] for rows in (truths, guesses))
         return "F1", span_f1(*sides).f1

@@ -73,7 +73,7 @@ def test_missing_every_entity_scores_nothing(capsys, text):
     Path("guess").write_text(run(capsys, "predict", "model", "gold")[1])
     status, scores, notices = run(capsys, "evaluate", "gold", "guess", "--json")
     assert (status, json.loads(scores)["f1"]) == (0, 0)
-    gold, guess = notices.splitlines()
+    gold, guess, *_ = notices.splitlines()
     assert gold.replace("gold", "guess") == guess
 
 
@@ -113,7 +113,10 @@ def test_training_gets_the_heads_of_a_table(monkeypatch, capsys):
     Path("a").write_text("Fish 2\nswim 0\n")
     notice = run(capsys, "train", "dependency", "--train", "a", "--out", "new")[2]
     assert seen == [Sentence((Word("Fish", head=2), Word("swim", head=0)))]
-    assert notice.endswith("words in column 1, heads in 2\n")
+    assert notice.splitlines() == [
+        "semistruct: read a as space-separated columns: words in column 1, heads in 2",
+        "semistruct: a: 1 sentence, 2 words, 2 arcs; first: Fish/2 swim/0",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -139,3 +142,40 @@ def test_hosts_asks_for_an_address_that_others_can_reach(capsys):
     with pytest.raises(SystemExit):
         run(capsys, "train", "tagger", "--train", "a", "--out", "b", "--hosts", "first")
     assert "an address of rank 0 that the other hosts can reach" in capsys.readouterr().err
+
+
+def test_the_summary_and_its_warnings_come_before_training(monkeypatch, capsys):
+    def train(*_, vectors_encoding, **__):
+        before.extend([vectors_encoding, *capsys.readouterr().err.splitlines()[1:]])
+        raise KeyboardInterrupt
+
+    before = []
+    monkeypatch.setattr(models, "train", train)
+    Path("a").write_text(
+        '{"tokens": ["\\u001b[2J", "b c", "d", "e", "f", "g"], "ner": [1, 0, 0, 0, 0, 1]}'
+    )
+    run(
+        capsys,
+        "train",
+        "tagger",
+        "--train",
+        "a",
+        "--dev",
+        "a",
+        "--out",
+        "new",
+        "--encoding",
+        "ascii",
+    )
+    encoding, summary, numbers, seen = before
+    assert encoding == "ascii"
+    assert summary == (
+        r"semistruct: a: 1 sentence, 6 words, 2 tags; first: \x1b[2J/1 'b c'/0 d/0 e/0 f/0 ..."
+    )
+    assert "the tags are numbers, so there is no F1" in numbers
+    assert "are in the training data" in seen
+
+
+def test_predict_warns_of_words_that_are_sentences(capsys):
+    Path("a").write_text("text,label\nwe like it,good\n")
+    assert "its words hold many spaces" in run(capsys, "predict", "model", "a")[2]

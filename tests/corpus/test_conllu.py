@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from semistruct.corpus import files
+from semistruct.corpus.evidence import Choice, Flags, Task
 from semistruct.corpus.text import FileError
 
 
@@ -124,3 +125,41 @@ def test_a_real_treebank_round_trips(corpora):
     sentences = files.read(path)
     assert len(sentences) == 2001
     assert files.dumps(sentences) == path.read_text("utf-8")
+
+
+@pytest.mark.parametrize("ending", ["# the end\n", "# one\n# two\n\n"])
+def test_a_comment_after_the_last_sentence_stays_there(tmp_path, ending):
+    written = files.dumps(read(tmp_path, TEXT + ending))
+    assert written == TEXT + ending
+
+
+def with_misc(*cells):
+    rows = (row(str(i), "w", "_", "X", *"_____", cell) for i, cell in enumerate(cells, 1))
+    return "\n".join(rows) + "\n\n"
+
+
+@pytest.mark.parametrize(
+    ("cells", "key", "tags", "written"),
+    [
+        ("SpaceAfter=No|name=B-PER name=O", "name", "B-PER O", "SpaceAfter=No|name=O name=B-X"),
+        ("NE=B-PER|A=b _", "ne", "B-PER O", "A=b NE=B-X"),
+        ("NER=PER A=b", "NER", "PER O", "_ A=b|NER=B-X"),
+        ("Lang=en A=b", "Lang", "en _", "Lang=O A=b|Lang=B-X"),
+    ],
+)
+def test_tags_under_a_key_of_misc(tmp_path, cells, key, tags, written):
+    (tmp_path / "a").write_text(with_misc(*cells.split()))
+    (sentence,) = files.read(tmp_path / "a", tag_column=key)
+    assert [tag or "_" for tag in sentence.tags] == tags.split()
+    assert files.dumps([sentence]) == with_misc(*cells.split())
+    assert files.dumps([sentence.annotated("tag", ["O", "B-X"])]) == with_misc(*written.split())
+
+
+def test_a_key_that_no_word_has_is_refused_unless_it_is_to_be_predicted(tmp_path):
+    (tmp_path / "a").write_text(with_misc("A=b"))
+    with pytest.raises(FileError, match="no word has the key 'ner' in MISC: its keys are A"):
+        files.read(tmp_path / "a", tag_column="ner")
+    task, flags = Task(("tag",), needs_only_words=True), Flags(columns=Choice(tag="ner"))
+    (sentence,) = files.read_for(task, tmp_path / "a", flags)
+    assert files.dumps([sentence.annotated("tag", ["O"])]) == with_misc("A=b|ner=O")
+    assert files.read(tmp_path / "a", tag_column="UPOS")[0].tags == ["X"]

@@ -83,6 +83,7 @@ def test_a_short_text_that_could_be_either_is_words_for_predicting(read, text, a
         ("Ada 1 / wrote 0", "a", PREDICT._replace(tags=frozenset("01")), "Ada/1 wrote/0"),
         ("Ada 1 / wrote 0", "a.conll", PREDICT, "Ada/1 wrote/0"),
         ("Ada,name / wrote,verb", "a.csv", PREDICT, "Ada/name wrote/verb"),
+        ("Ada,name / wrote,verb", "a.CSV.xz", PREDICT, "Ada/name wrote/verb"),
         ("Ada name / wrote verb", "a", TAGGER, "Ada/name wrote/verb"),
         ("Ada name / wrote verb", "a", Task(), "Ada name | wrote verb"),
         ("We met at 5 PM", "a.csv", PREDICT, "We met at 5 PM"),

@@ -179,3 +179,10 @@ def test_real_corpora(corpora):
     text = "".join(p.read_text("utf-8") for p in sorted((corpora / "craft" / "dev").iterdir()))
     assert len(treebank) == 2780
     assert corpus.dumps(treebank) == text.replace(") )\n", "))\n")
+
+
+@pytest.mark.parametrize(
+    "text", [CLEAN + "# that is all\n", CLEAN + "#end document\n\n", PENN + "# x\n"]
+)
+def test_a_comment_after_the_last_sentence_stays_there(read, text):
+    assert corpus.dumps(read(text)) == text

@@ -6,6 +6,7 @@ import pytest
 
 from semistruct import Tree, corpus
 from semistruct.corpus import FileError
+from tests.corpus.test_detection import PREDICT
 
 RECORD = {"id": "7", "tokens": ["Zoë", "sings"], "pos_tags": [3, 9], "ner_tags": ["B-PER", "O"]}
 
@@ -65,3 +66,41 @@ def test_an_object_with_no_words_keeps_its_place(read):
 def test_a_fault_is_reported_with_its_line(read, data, options, message):
     with pytest.raises(FileError, match=re.escape(message)):
         read(data, **options)
+
+
+@pytest.mark.parametrize(("token", "fault"), [("", "an empty string"), (None, "null")])
+def test_an_empty_word_is_named(read, token, fault):
+    with pytest.raises(FileError, match=f"a:1: word 2 under 'tokens' is {fault}"):
+        read(text({"tokens": ["Ada", token, "sang"], "tags": ["B-PER", "O", "O"]}))
+
+
+@pytest.mark.parametrize(
+    "others",
+    [
+        {"ner": [[0, 0, "PER"]]},
+        {"ner": []},
+        {"ner": [[0, 1, "could end either way"]]},
+        {"labels": ["sports"]},
+        {"heads": [7, 0]},
+        {"tree": "(unclosed"},
+        {"entities": [{"unheard": "of"}]},
+    ],
+)
+def test_predicting_needs_no_key_but_the_words(read, others):
+    records = [{"tokens": ["Ada", "sang"]} | more for more in (others, dict.fromkeys(others, ()))]
+    tagged = [s.annotated("tag", ["N", "V"]) for s in read(text(*records), task=PREDICT)]
+    assert corpus.dumps(tagged) == text(*(record | {"tags": ["N", "V"]} for record in records))
+
+
+@pytest.mark.parametrize("tags", ["B-PER O O", ["B-PER", "O", "O"]])
+def test_words_and_tags_may_be_strings_with_spaces(read, tags):
+    (sentence,) = read(text({"text": "Ada left Oslo.", "labels": tags}))
+    assert (sentence.forms, sentence.tags) == (["Ada", "left", "Oslo."], ["B-PER", "O", "O"])
+    written = json.loads(corpus.dumps([sentence.annotated("tag", ["O"] * 3)]))
+    assert written["labels"] == ("O O O" if isinstance(tags, str) else ["O"] * 3)
+
+
+def test_lists_may_be_printed_in_strings(read):
+    (sentence,) = read(text({"tokens": "['New York', 'won']", "tags": "['B-LOC', 'O']"}))
+    assert (sentence.forms, sentence.tags) == (["New York", "won"], ["B-LOC", "O"])
+    assert json.loads(corpus.dumps([sentence.annotated("tag", "OO")]))["tags"] == "['O', 'O']"

@@ -164,3 +164,24 @@ def test_mismatched_lists_are_named():
         metrics.span_f1([["O"], ["O"]], [["O"], ["O", "O"]])
     with pytest.raises(ValueError, match="expected a list for each sentence"):
         metrics.accuracy(["NN"], ["NN"])
+
+
+def test_a_file_that_was_read_for_its_gold_column_is_scored_by_the_other(tmp_path):
+    (tmp_path / "a").write_text("word,label,prediction\nAda,B-PER,B-PER\nOslo,B-LOC,B-PER\n")
+    gold, both = corpus.read(tmp_path / "a"), corpus.read(tmp_path / "a")
+    with pytest.warns(UserWarning, match=r"scored column 3 \(prediction\)"):
+        assert metrics.evaluate(gold, both)["f1"] == 50
+    perfect = [sentence.annotated("tag", sentence.tags) for sentence in both]
+    assert metrics.evaluate(gold, perfect)["f1"] == 100
+
+
+def test_what_a_model_did_not_set_is_left_out_even_if_it_is_perfect():
+    with pytest.warns(UserWarning, match="the tags are the gold ones throughout"):
+        scores = metrics.evaluate([GOLD], [GOLD.annotated("head", GOLD.heads)])
+    assert ("upos" in scores, scores["uas"]) == (False, 100)
+    with pytest.warns(UserWarning, match="the arcs are the gold ones throughout"):
+        assert metrics.evaluate([GOLD], [GOLD.annotated("tag", GOLD.tags)]) == {"upos": 100}
+
+
+def test_minus_100_is_no_label():
+    assert metrics.accuracy([[1, -100, 2]], [[1, 0, 0]]) == 50
