@@ -35,6 +35,26 @@ def test_random_rules(form, seed, monkeypatch):
     ss.check_recurrence(recurrence, seed=seed, **sizes)
 
 
+@pytest.mark.parametrize("seed", tiered(12, quick=0, slow=1))
+def test_random_splits_whose_halves_share_words(seed, monkeypatch):
+    recurrence, sizes = random_rules.productive(random_rules.overlapping, seed)
+    if seed % 2:
+        monkeypatch.setattr(kernels, "MOST_TERMS", 0)
+    ss.check_recurrence(recurrence, seed=seed, **sizes)
+
+
+def test_halves_that_share_their_root():
+    rooted = ss.Recurrence(
+        "T[i, i+1] += 1; T[i, j] += T[i, j-1]; S[i, j] += T[i, k+1] * T[k, j] * root[k]",
+        goal="S[0, n]",
+        root="n",
+    )
+    dist = rooted(root=np.zeros(4))
+    assert_allclose(dist.log_partition(), np.log(4), rtol=1e-6)
+    assert_allclose(dist.marginals()["root"], [1 / 4] * 4, rtol=1e-6)
+    assert_array_equal(rooted(root=np.eye(4)[2]).argmax()["root"], [0, 0, 1, 0])
+
+
 @pytest.mark.parametrize("seed", tiered(24, quick=0, slow=1))
 @pytest.mark.parametrize("form", [random_rules.grid, random_rules.spans])
 def test_kernels_agree_with_the_plain_engines_on_random_rules(form, seed, monkeypatch):

@@ -132,8 +132,10 @@ def most_nodes(program: Program) -> int:
     def of_term(term: Term, step: int) -> float:
         nodes = 1 + sum(of_part(part, step) for part in term.local_parts)
         if split := term.split:
-            widths = np.arange(step - split.gap + 1)
-            halves = most[split.left.name][widths] + most[split.right.name][widths[::-1]]
+            # Halves that overlap are wider together than their span, though neither is alone.
+            both = step - split.gap
+            widths = np.arange(max(both - step, 0), min(both, step) + 1)
+            halves = most[split.left.name][widths] + most[split.right.name][both - widths]
             nodes += halves.max(initial=-np.inf)
         return nodes
 
