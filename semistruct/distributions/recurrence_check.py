@@ -58,7 +58,9 @@ def check_recurrence(
     listed = enumeration.derivations(signature, rules, sizes, _MOST_DERIVATIONS)
     structures = [_as_arrays(counts, weights) for counts in listed]
     lengths = {name: sizes[name] for name in signature.lengths}
-    roomy = program.at(sizes | {name: length + 1 for name, length in lengths.items()})
+    roomy = recurrence._rules.program().at(
+        sizes | {name: length + 1 for name, length in lengths.items()}
+    )
 
     def padded(arrays: dict[str, np.ndarray], filler: float) -> dict[str, np.ndarray]:
         larger = {

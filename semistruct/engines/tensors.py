@@ -14,12 +14,15 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from semistruct.engines.doubts import Doubts
 from semistruct.engines.rules.bounds import Bound
-from semistruct.engines.rules.contraction import Pair, Tree
+from semistruct.engines.rules.contraction import Pair, Tree, pairs
 from semistruct.engines.rules.syntax import Index
 from semistruct.semirings import values
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.scaled_map import GuardedMap
 from semistruct.semirings.values import Value
+
+# No two indices are as far apart as this, and 32 bits can hold its sum with one.
+_FAR = 2**30
 
 
 @jax.tree_util.register_dataclass
@@ -54,11 +57,11 @@ def holds(guards: Collection[Bound], known: Mapping[str, ArrayLike]) -> Bool[Arr
     """Whether all the bounds hold, for arrays of their variables' values."""
 
     def at(index: Index) -> Any:
-        return (known[index.variable] if index.variable else 0) + index.offset
+        return known[index.variable] if index.variable else 0
 
     result = jnp.array(True)
     for small, large in guards:
-        result &= at(small) <= at(large)
+        result &= at(small) <= at(large) + min(max(large.offset - small.offset, -_FAR), _FAR)
     return result
 
 
@@ -233,16 +236,23 @@ def evaluate(
 
     One with a `negligible` number of terms is taken term by term, which is quicker to compile.
     """
-    if not isinstance(tree, Pair):
-        return summed(
-            semiring, view(weights[tree.name], semiring.zero(), tree.indices, ranges), kept
-        )
-    needed = {*tree.left.variables} & {*tree.right.variables} | {*tree.variables}
-    sides = (evaluate(semiring, side, weights, ranges, needed, negligible) for side in tree[:2])
-    vectors, matrix = sorted(sides, key=lambda side: len(side.axes))
-    inner = [axis for axis in vectors.axes if axis not in tree.variables]
-    new = [axis for axis in matrix.axes if axis not in vectors.axes]
-    is_large = math.prod(ranges[axis] for axis in (*vectors.axes, *new)) > negligible
-    if inner and new and is_large and set(vectors.axes) - set(matrix.axes):
-        return summed(semiring, Matrices.of(semiring, matrix, inner, new)(vectors), kept)
-    return summed(semiring, dot(semiring, vectors, matrix, tree.variables), kept)
+    done: dict[int, Tensor] = {}
+
+    def operand(node: Tree, kept: Collection[str]) -> Tensor:
+        if isinstance(node, Pair):
+            return summed(semiring, done.pop(id(node)), kept)
+        whole = view(weights[node.name], semiring.zero(), node.indices, ranges)
+        return summed(semiring, whole, kept)
+
+    for pair in pairs(tree):
+        needed = {*pair.left.variables} & {*pair.right.variables} | {*pair.variables}
+        sides = (operand(side, needed) for side in pair[:2])
+        vectors, matrix = sorted(sides, key=lambda side: len(side.axes))
+        inner = [axis for axis in vectors.axes if axis not in pair.variables]
+        new = [axis for axis in matrix.axes if axis not in vectors.axes]
+        is_large = math.prod(ranges[axis] for axis in (*vectors.axes, *new)) > negligible
+        if inner and new and is_large and set(vectors.axes) - set(matrix.axes):
+            done[id(pair)] = Matrices.of(semiring, matrix, inner, new)(vectors)
+        else:
+            done[id(pair)] = dot(semiring, vectors, matrix, pair.variables)
+    return operand(tree, kept)

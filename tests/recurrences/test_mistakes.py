@@ -29,6 +29,10 @@ TREE = "T[i, i+1] += 1\n"
         (BASE, "F[t] += F[s] * w[s] * w[t]", {}, "Only spans may sum over a position"),
         (BASE, "F[n] += F[n-1] * w[n-1]", {}, "only the goal may name"),
         (BASE, "F[t] += F[t-1] * w[t] * v[t]", {"v": "K"}, "runs over an axis of size n and one of size K"),
+        (BASE, "F[t] += F[t-1] * w[t]" + " * (u[a] + 1) * (v[a] + 1)" * 3, {"u": "K", "v": "L"}, "runs over an axis of size K and one of size L"),
+        (BASE, "F[t] += F[t-1] * (w[t] + )", {}, "invalid syntax"),
+        (BASE, "F[t] += F[t-1] * w[t])", {}, "unmatched ')'"),
+        (BASE, "F[t] += F[t-1] * (w[t] + 1) ** 2", {}, "(w[t] + 1) ** 2 is not an item"),
         (BASE + "F[t] += G[t] * w[t]\n", "G[t] += F[t]", {}, "cycle"),
         (TREE, "T[i, j] += T[i, j] * w[i]", {"goal": "T[0, n]"}, "cycle"),
         ("T[i, i] += 1\n", "T[i, j] += T[i, k] * T[k, j] * w[k]", {"goal": "T[0, n]"}, "cycle"),
@@ -64,6 +68,40 @@ def test_a_mistake_in_a_declaration(options, quoted, advice):
     with pytest.raises(ValueError, match=advice) as error:
         ss.Recurrence(BASE + "F[t] += F[t-1] * w[t-1]", **({"goal": "F[n]", "w": "n"} | options))
     assert f"`{quoted}`" in str(error.value)
+
+
+WARP = "D[0, j] += 1; D[i, j] += (D[i-1, j-1] + D[i-1, j] + D[i, j-1]) * c[i-1, j-1]"
+CARRY = 'write End[i, j] += D[i, j] + End[i, j-1] and goal="End[n, m]"'
+
+
+@pytest.mark.parametrize(
+    ("text", "goal", "axes", "cause", "advice"),
+    [
+        (WARP, "D[n, j]", "n m", "j is a label and not a position, since the goal does not name its size, m", CARRY),
+        (WARP, "D[i, m]", "n m", "i is a label and not a position, since the goal does not name its size, n", CARRY),
+        (WARP + " * (1 + c[i, j])" * 5, "D[n, j]", "n m", "j is a label", CARRY),
+        ("D[0, j] += 1; D[i, j+1] += X[i, j]; X[i, j] += D[i, j] * c[i, j]", "D[n, j]", "n m", "j is a label", CARRY),
+        (WARP, "D[n, j]", "n n", "not at a constant distance from the end", CARRY),
+        (WARP, "D[i, j]", "n m", "names no length", CARRY),
+        ("T[i, i+1] += 1; T[i, j] += T[i, k] * T[k, j] * c[i, j]", "T[i, n]", "n n", "i is summed over", CARRY),
+        ("D[0, 0, 0] += 1; D[i, j, q+1] += D[i, j, q] * c[i, j, q]", "D[n, m, q]", "n m 3", "q is a label", "Move along a position"),
+        (WARP + "; D[i, j] += D[i, j]", "D[n, j]", "n m", "this is a cycle", "cover at least one position"),
+    ],
+)  # fmt: skip
+def test_an_index_that_is_not_the_position_it_looks_like(text, goal, axes, cause, advice):
+    with pytest.raises(ValueError, match=cause) as error:
+        ss.Recurrence(text, goal=goal, c=axes)
+    assert advice in str(error.value)
+
+
+def test_the_advice_for_a_free_end_sums_over_it():
+    c = np.random.default_rng(0).normal(size=(3, 4))
+    chart = np.zeros((4, 5))
+    chart[0] = 1
+    for i, j in np.ndindex(c.shape):
+        chart[i + 1, j + 1] = (chart[i, j] + chart[i, j + 1] + chart[i + 1, j]) * np.exp(c[i, j])
+    free = ss.Recurrence(WARP + "; End[i, j] += D[i, j] + End[i, j-1]", goal="End[n, m]", c="n m")
+    np.testing.assert_allclose(free(c=c).log_partition(), np.log(chart[-1].sum()), rtol=1e-5)
 
 
 def test_rules_with_no_base_case():

@@ -1,20 +1,22 @@
-"""Where each item can be derived, what the goal needs, and the order in which to compute."""
+"""Where each item can be derived, and what the goal needs."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from graphlib import CycleError, TopologicalSorter
-from itertools import count
 from typing import TypeAlias
 
 from semistruct.engines.rules.bounds import ZERO, Bound, Region, Zone, between, bounds_of, union
+from semistruct.engines.rules.graphs import components
 from semistruct.engines.rules.signature import GOAL, Signature
-from semistruct.engines.rules.syntax import Factor, Index, mistake
+from semistruct.engines.rules.syntax import Index, mistake, quoted
 from semistruct.engines.rules.terms import (
     FIRST,
     SECOND,
     SPLIT,
     Split,
     Term,
+    can_be_at_head,
     head_places,
     places,
     slot,
@@ -23,34 +25,67 @@ from semistruct.engines.rules.terms import (
 
 Regions: TypeAlias = Mapping[str, Region]
 
-
-class CyclicRulesError(ValueError):
-    """Some item is built from itself at the same position."""
+# A bound that has grown more often than this is dropped, so that growing ends. One that is not yet
+# positive, such as a span's least width, may be what rules out a cycle, and so gets longer.
+_PATIENCE, _PATIENCE_UP_TO_ZERO = 8, 64
 
 
 def _fixed_point(
-    step: Callable[[Regions], Iterator[tuple[str, Region]]], patience: int
-) -> dict[str, Region]:
-    """The least regions that hold all that `step` finds, or wider ones if those keep growing."""
-    regions: dict[str, Region] = {}
-    for round_number in count():
-        before = dict(regions)
-        for name, region in step(regions):
-            regions[name] = union(regions.get(name), region, widen=round_number > patience)
-        if regions == before:
-            break
+    signature: Signature,
+    flows: Mapping[Term, tuple[Iterable[str], Iterable[str]]],
+    step: Callable[[Term, Regions], Iterable[tuple[str, Region]]],
+    regions: dict[str, Region],
+) -> Regions:
+    """`regions`, grown to hold all that `step` finds.
+
+    For each term, `flows` has the items whose regions a step reads and those that it adds to. Terms
+    that depend on each other are settled before any that follow, so most take just one step.
+    """
+    readers = defaultdict[str, list[Term]](list)
+    for term, (sources, _) in flows.items():
+        for name in dict.fromkeys(sources):
+            readers[name].append(term)
+
+    def after(node: Term | str) -> Iterable[Term | str]:
+        return readers[node] if isinstance(node, str) else flows[node][1]
+
+    for component in components(list[Term | str](flows), after):
+        members, growths = set(component), defaultdict[str, Counter](Counter)
+        waiting = [node for node in component if isinstance(node, Term)]
+        while waiting:
+            before: dict[str, Region | None] = {}
+            for name, region in (found for term in waiting for found in step(term, regions)):
+                before.setdefault(name, regions.get(name))
+                regions[name] = union(regions.get(name), region)
+            grown = [name for name in before if name in members and regions[name] != before[name]]
+            for name in grown:
+                if old := before[name]:
+                    regions[name] = _widened(signature, old, regions[name], growths[name])
+            waiting = [*dict.fromkeys(t for name in grown for t in readers[name] if t in members)]
     return regions
+
+
+def _widened(signature: Signature, old: Region, new: Region, growths: Counter) -> Region:
+    """`new`, without the bounds that keep growing. It adds to their `growths`."""
+    widened = dict(new)
+    for pair in (pair for pair in new if new[pair] > old[pair]):
+        growths[pair] += 1
+        patience = _PATIENCE if new[pair] > 0 else _PATIENCE_UP_TO_ZERO
+        if growths[pair] > min(patience, len(signature.items) + 2):
+            widened[pair] = math.inf
+    return widened
 
 
 def derivable(signature: Signature, terms: Sequence[Term]) -> Regions:
     """For each item that can be derived, a region outside which it is zero."""
+    own = head_places(signature)
 
-    def step(regions: Regions) -> Iterator[tuple[str, Region]]:
-        for term in terms:
-            if zone := zone_of(signature, term, regions):
-                yield term.head, zone.region(head_places(signature))
+    def step(term: Term, regions: Regions) -> Iterator[tuple[str, Region]]:
+        if zone := zone_of(signature, term, regions):
+            yield term.head, zone.region(own)
 
-    return _fixed_point(step, len(signature.items) + 2)
+    flows = {term: ([part.name for part in term.parts], [term.head]) for term in terms}
+    return _fixed_point(signature, flows, step, {})
 
 
 def useful_zones(
@@ -60,22 +95,19 @@ def useful_zones(
     ends = [Index(length) for length in signature.positions]
     corner = [ZERO, ends[1]] if signature.form == "spans" else ends
     at_corner = [b for s, end in enumerate(corner) for b in between(end, Index(slot(s)), end)]
-    own = head_places(signature)
+    own, zones = head_places(signature), dict[Term, Zone]()
 
-    def zones(wanted: Regions) -> Iterator[tuple[Term, Zone]]:
-        for term in terms:
-            if term.head not in wanted:
-                continue
-            if zone := zone_of(signature, term, regions, *bounds_of(wanted[term.head], own)):
-                yield term, zone
-
-    def step(wanted: Regions) -> Iterator[tuple[str, Region]]:
-        yield GOAL, Zone(at_corner).region(own)
-        for term, zone in zones(wanted):
+    def step(term: Term, wanted: Regions) -> Iterator[tuple[str, Region]]:
+        if term.head not in wanted:
+            return
+        if zone := zone_of(signature, term, regions, *bounds_of(wanted[term.head], own)):
+            zones[term] = zone
             for part in term.parts:
                 yield part.name, zone.region(places(signature, part.indices[: len(corner)]))
 
-    return list(zones(_fixed_point(step, len(signature.items) + 2)))
+    flows = {term: ([term.head], [part.name for part in term.parts]) for term in terms}
+    _fixed_point(signature, flows, step, {GOAL: Zone(at_corner).region(own)})
+    return [(term, zones[term]) for term in terms if term in zones]
 
 
 def simplified(signature: Signature, term: Term, regions: Regions) -> Term:
@@ -92,7 +124,7 @@ def simplified(signature: Signature, term: Term, regions: Regions) -> Term:
         zone = zone_of(signature, term, regions)
         assert zone
     if signature.form == "spans":
-        term = replace(term, split=_checked_split(signature, term, zone, regions))
+        term = replace(term, split=_checked_split(signature, term, zone))
 
     unguarded = zone_of(signature, replace(term, guards=()), regions)
     assert unguarded
@@ -104,10 +136,10 @@ def simplified(signature: Signature, term: Term, regions: Regions) -> Term:
     return replace(term, guards=guards, region=zone.region(head_places(signature)))
 
 
-def _checked_split(signature: Signature, term: Term, zone: Zone, regions: Regions) -> Split | None:
+def _checked_split(signature: Signature, term: Term, zone: Zone) -> Split | None:
     """The split of a term over spans, once its parts are known to lie inside the head."""
     for part in term.parts:
-        first, last = part.indices[:2]
+        (first, last), name = part.indices[:2], quoted(part.name.partition(" #")[0])
         is_inside = zone.implies(Bound(Index(FIRST), first)) and first.variable != SECOND
         is_inside &= zone.implies(Bound(last, Index(SECOND))) and last.variable != FIRST
         is_at_one_end = first.variable == last.variable != SPLIT
@@ -117,7 +149,7 @@ def _checked_split(signature: Signature, term: Term, zone: Zone, regions: Region
         if sticks_out or not (is_inside or is_at_one_end):
             raise mistake(
                 term.line,
-                f"{part.name} reaches outside the span that the rule builds. Spans grow outward, "
+                f"{name} reaches outside the span that the rule builds. Spans grow outward, "
                 'as in S[i, j] += S[i+1, j-1]. For a grid, give the goal two sizes: "D[n, m]"',
             )
         if is_at_one_end and not (
@@ -125,49 +157,13 @@ def _checked_split(signature: Signature, term: Term, zone: Zone, regions: Region
         ):
             raise mistake(
                 term.line,
-                f"{part.name} can lie outside the span that the rule builds. Make it a weight",
+                f"{name} can lie outside the span that the rule builds. Make it a weight",
             )
     halves = sorted((p for p in term.parts if SPLIT in p.variables), key=lambda p: p.indices[0])
     if not halves:
         return None
     left, right = halves
     narrowest = (-int(zone.most(*left.indices[:2])), -int(zone.most(*right.indices[:2])))
-    whole = frozenset(p.name for p in halves if _can_be_at_head(signature, term, p, regions))
+    whole = frozenset(p.name for p in halves if can_be_at_head(signature, zone, p))
     weights = tuple(weight for weight in term.weights if SPLIT in weight.variables)
     return Split(left, right, weights, narrowest, whole)
-
-
-def _can_be_at_head(signature: Signature, term: Term, part: Factor, regions: Regions) -> bool:
-    indices = enumerate(part.indices[: len(signature.positions)])
-    same = [bound for s, index in indices for bound in between(index, Index(slot(s)), index)]
-    return zone_of(signature, term, regions, *same) is not None
-
-
-def order(
-    signature: Signature, terms: Sequence[Term], regions: Regions
-) -> tuple[tuple[str, ...], ...]:
-    """The items in groups. At the same position, each needs those of earlier groups alone."""
-    needs: dict[str, dict[str, str]] = {term.head: {} for term in terms}
-    for term in terms:
-        for part in term.parts:
-            if _can_be_at_head(signature, term, part, regions):
-                needs[term.head][part.name] = term.line
-    sorter = TopologicalSorter(needs)
-    try:
-        sorter.prepare()
-    except CycleError as error:
-        cycle = error.args[1]
-        written = (name.split()[0] for name in cycle[1:] if "#" not in name)
-        names = list(dict.fromkeys(written))
-        through = f", through {' and '.join(names[:-1])}" if len(names) > 1 else ""
-        raise mistake(
-            needs[cycle[-1]][cycle[-2]],
-            f"this is a cycle: {names[-1]} is built from itself at the same position{through}. "
-            "Make each round of it cover at least one position, or give its stages their own names",
-            CyclicRulesError,
-        ) from None
-    groups = []
-    while ready := sorter.get_ready():
-        groups.append(tuple(sorted(ready, key=list(needs).index)))
-        sorter.done(*ready)
-    return tuple(groups)

@@ -4,11 +4,20 @@ The factors that belong to one side of a split become an item of their own. So i
 `S[i, j] += S[i, k] * S[k+1, j-1] * pair[k, j-1]`, `pair` multiplies once a span, not once a split.
 """
 
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
 from semistruct.engines.rules.signature import Signature
-from semistruct.engines.rules.syntax import Factor, Index, Rule, mistake
+from semistruct.engines.rules.syntax import (
+    SUM_IN_GOAL,
+    Factor,
+    Index,
+    Rule,
+    is_goal,
+    mistake,
+    quoted,
+)
 
 
 def binarise(signature: Signature, rules: Sequence[Rule]) -> tuple[Signature, list[Rule]]:
@@ -21,7 +30,8 @@ def binarise(signature: Signature, rules: Sequence[Rule]) -> tuple[Signature, li
 
 class _Rewriter:
     def __init__(self, signature: Signature) -> None:
-        self.signature, self.rules = signature, list[Rule]()
+        self.items, self.rules = dict(signature.items), list[Rule]()
+        self.signature = replace(signature, items=self.items)
 
     def add(self, rule: Rule) -> None:
         while splits := self._splits(rule):
@@ -41,41 +51,54 @@ class _Rewriter:
         summed = set(self._ends(self._parts(rule))) - {"", *self._ends([rule.head])}
         return sorted(summed)
 
-    def _sides(self, rule: Rule, split: str) -> tuple[Factor, Factor, list[Factor]]:
-        """The item that ends at `split`, the one that starts there, and any that do both."""
-        by_ends: dict[tuple[bool, ...], list[Factor]] = {}
+    def _sides(
+        self, rule: Rule, splits: list[str]
+    ) -> dict[str, tuple[Factor, Factor, list[Factor]]]:
+        """By split, the item that ends there, the one that starts there, and any that do both."""
+        by_ends = defaultdict[tuple[str, bool, bool], list[Factor]](list)
         for part in self._parts(rule):
-            by_ends.setdefault(tuple(end == split for end in self._ends([part])), []).append(part)
-        lefts, rights = by_ends.get((False, True), []), by_ends.get((True, False), [])
-        if len(lefts) != 1 or len(rights) != 1:
-            raise mistake(
-                rule.line,
-                f"{split} is summed over, so it must split the span: one item ends at it and one "
-                f"starts at it, as in A[i, {split}] * B[{split}, j]",
-            )
-        return lefts[0], rights[0], by_ends.get((True, True), [])
+            first, last = self._ends([part])
+            for end in {first, last}:
+                by_ends[end, end == first, end == last].append(part)
+        for split in splits:
+            if len(by_ends[split, False, True]) != 1 or len(by_ends[split, True, False]) != 1:
+                raise mistake(
+                    rule.line,
+                    f"{split} is summed over, so it must split the span: one item ends at it and "
+                    f"one starts at it, as in A[i, {split}] * B[{split}, j]"
+                    + f". {SUM_IN_GOAL}"
+                    * is_goal(rule.line),
+                )
+        return {
+            k: (by_ends[k, False, True][0], by_ends[k, True, False][0], by_ends[k, True, True])
+            for k in splits
+        }
 
-    def _weights_on(self, rule: Rule, variable: str) -> list[Factor]:
-        weights = self.signature.weights
-        return [f for f in rule.body if f.name in weights and variable in f.variables]
+    def _weights_on(self, rule: Rule) -> dict[str, list[Factor]]:
+        """By variable, the weights that have it."""
+        found = defaultdict(list)
+        for weight in (factor for factor in rule.body if factor.name in self.signature.weights):
+            for variable in weight.variables:
+                found[variable].append(weight)
+        return found
 
-    def _fits(self, rule: Rule, weight: Factor, parts: Sequence[Factor]) -> bool:
-        """Whether `weight` reads no position of the rule's items but those of `parts`."""
-        positions = set(self._ends([rule.head, *self._parts(rule)]))
-        return set(weight.variables) & positions <= set(self._ends(parts))
+    def _beyond(self, rule: Rule, parts: Sequence[Factor]) -> set[str]:
+        """The positions of the rule's items that are not those of `parts`."""
+        return set(self._ends([rule.head, *self._parts(rule)])) - set(self._ends(parts))
 
     def _with_one_split_fewer(self, rule: Rule, splits: list[str]) -> Rule | None:
-        for split in splits:
-            left, _, inner = self._sides(rule, split)
+        sides = self._sides(rule, splits)
+        for left, _, inner in sides.values():
             if inner:
                 last = max(part.indices[1] for part in (left, *inner))
                 return self._grouped(rule, [left, *inner], left.indices[0], last)
         if len(splits) == 1:
             return None
-        for split in splits:
-            (left, right, _), weights = self._sides(rule, split), self._weights_on(rule, split)
-            if all(self._fits(rule, weight, [left, right]) for weight in weights):
-                group = [left, right, *weights]
+        weights = self._weights_on(rule)
+        for split, (left, right, _) in sides.items():
+            beyond = self._beyond(rule, [left, right])
+            if all(beyond.isdisjoint(weight.variables) for weight in weights[split]):
+                group = [left, right, *weights[split]]
                 return self._grouped(rule, group, left.indices[0], right.indices[1])
         raise mistake(
             rule.line,
@@ -83,37 +106,37 @@ class _Rewriter:
         )
 
     def _with_sides_apart(self, rule: Rule, split: str) -> Rule:
-        left, right, _ = self._sides(rule, split)
+        left, right, _ = self._sides(rule, [split])[split]
         # With such an offset, the split's own range is a bound that only an item can hold.
         limits = left.indices[1].offset > 0, right.indices[0].offset < 0
         for side, other, is_limited in (right, left, limits[1]), (left, right, limits[0]):
-            own = [w for w in self._weights_on(rule, split) if self._fits(rule, w, [side])]
+            weights, beyond = self._weights_on(rule), self._beyond(rule, [side])
+            own = [weight for weight in weights[split] if beyond.isdisjoint(weight.variables)]
             outer = {
                 v for f in (rule.head, *self._parts(rule)) if f is not side for v in f.variables
             }
-            theirs = set(other.variables) - set(side.variables)
+            beyond |= set(other.variables) - set(side.variables)
             for label in sorted(set(side.variables) - outer):
-                weights = self._weights_on(rule, label)
-                if all(
-                    self._fits(rule, w, [side]) and not theirs & {*w.variables} for w in weights
-                ):
-                    own += [weight for weight in weights if not any(weight is w for w in own)]
+                if all(beyond.isdisjoint(weight.variables) for weight in weights[label]):
+                    taken = set(own)
+                    own += [weight for weight in weights[label] if weight not in taken]
             if own or is_limited:
                 rule = self._grouped(rule, [side, *own], *side.indices[:2])
         return rule
 
     def _grouped(self, rule: Rule, group: list[Factor], first: Index, last: Index) -> Rule:
         """`rule` with the factors of `group` replaced by a new item over that span."""
-        rest = list(rule.body)
-        for factor in group:
-            rest.remove(factor)
+        rest, left_over = [], Counter(group)
+        for factor in rule.body:
+            left_over[factor] -= 1
+            rest += [factor] if left_over[factor] < 0 else []
         extents = self.signature.extents([rule.head, *rule.body])
         outside = {v for factor in (rule.head, *rest) for v in factor.variables}
         inside = dict.fromkeys(v for factor in group for v in factor.variables)
         labels = [v for v in inside if v in outside and v not in (first.variable, last.variable)]
-        name = f"{' * '.join(map(str, group))} #{len(self.signature.items)}"
+        name = f"{quoted(' * '.join(map(str, group)))} #{len(self.signature.items)}"
         axes = (*self.signature.items[rule.head.name][:2], *(extents[v] for v in labels))
-        self.signature = replace(self.signature, items={**self.signature.items, name: axes})
+        self.items[name] = axes
         head = Factor(name, (first, last, *map(Index, labels)))
         self.add(Rule(head, tuple(group), rule.line))
         return rule._replace(body=(*rest, head))

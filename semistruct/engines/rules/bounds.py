@@ -6,7 +6,8 @@ empty, and so that `T[i, j] += T[i, k] * T[k, j]` has no cycle.
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import permutations, product
+from functools import lru_cache
+from itertools import permutations
 from typing import NamedTuple, TypeAlias
 
 from semistruct.engines.rules.syntax import Index
@@ -38,15 +39,17 @@ class Zone:
 
     def __init__(self, bounds: Iterable[Bound]) -> None:
         most: dict[tuple[str, str], float] = {}
-        for small, large in bounds:
-            pair = small.variable, large.variable
-            most[pair] = min(most.get(pair, math.inf), large.offset - small.offset)
-        names = {name for pair in most for name in pair}
-        for via, a, b in product(names, repeat=3):
-            if (a, via) in most and (via, b) in most:
-                most[a, b] = min(most.get((a, b), math.inf), most[a, via] + most[via, b])
-        self.is_empty = any(most.get((name, name), 0) < 0 for name in names)
-        self._most = most
+        for (small, less), (large, more) in bounds:
+            if more - less < most.get((small, large), math.inf):
+                most[small, large] = more - less
+        self._most, self.is_empty = _closure(tuple(most.items()))
+
+    def allows(self, *bounds: Bound) -> bool:
+        """Whether some more bounds can hold too."""
+        if any(self.most(large, small) < 0 for small, large in bounds):
+            return False
+        names = {index.variable: Index(index.variable) for bound in bounds for index in bound}
+        return not Zone([*bounds_of(self.region(names), names), *bounds]).is_empty
 
     def most(self, first: Index, second: Index) -> float:
         """The largest value of `first - second`."""
@@ -63,6 +66,21 @@ class Zone:
         return {(a, b): self.most(indices[a], indices[b]) for a, b in permutations(indices, 2)}
 
 
+@lru_cache(maxsize=256)
+def _closure(given: tuple[tuple[tuple[str, str], float], ...]) -> tuple[Region, bool]:
+    """The tightest bounds that follow, by Floyd and Warshall's method, and whether they clash."""
+    most = dict(given)
+    names = list(dict.fromkeys(name for pair in most for name in pair))
+    rows = [[most.get((a, b), math.inf) for b in names] for a in names]
+    for via in range(len(names)):
+        for number, row in enumerate(rows):
+            if (first := row[via]) < math.inf:
+                pairs = zip(row, rows[via], strict=True)
+                rows[number] = [old if old <= first + then else first + then for old, then in pairs]
+    closed = {(a, b): rows[i][j] for i, a in enumerate(names) for j, b in enumerate(names)}
+    return closed, any(closed[name, name] < 0 for name in names)
+
+
 def bounds_of(region: Region, indices: Mapping[str, Index]) -> Iterator[Bound]:
     """The inverse of `Zone.region`."""
     for (a, b), most in region.items():
@@ -70,11 +88,6 @@ def bounds_of(region: Region, indices: Mapping[str, Index]) -> Iterator[Bound]:
             yield Bound(indices[a], indices[b].plus(int(most)))
 
 
-def union(known: Region | None, new: Region, widen: bool) -> Region:
-    """A region that holds both. To `widen` is to drop a bound that grew, so that growing ends."""
-    if known is None:
-        return new
-    return {
-        pair: math.inf if widen and new[pair] > most else max(most, new[pair])
-        for pair, most in known.items()
-    }
+def union(known: Region | None, new: Region) -> Region:
+    """A region that holds both."""
+    return new if known is None else {pair: max(most, new[pair]) for pair, most in known.items()}

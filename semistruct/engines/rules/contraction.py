@@ -1,7 +1,8 @@
 """The order in which a term's factors are multiplied and its labels summed, as for an einsum."""
 
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 import opt_einsum
@@ -20,6 +21,10 @@ class Pair(NamedTuple):
 
 
 Tree: TypeAlias = Factor | Pair
+_Operand: TypeAlias = tuple[Tree, tuple[str, ...]]
+
+# The search for an order takes time quadratic in the operands, so past this many, some are paired.
+_FEW_OPERANDS = 16
 
 
 class Plan(NamedTuple):
@@ -45,12 +50,13 @@ def plan(program: Program, term: Term) -> Plan:
     )
     items = Factor("", ())
     node = _contracted([(items, kept), *((w, w.variables) for w in weights)], head, ranges)
-    stages = []
-    while isinstance(node, Pair):
-        inner, table = node[:2] if _holds(node.left, items) else node[1::-1]
-        stages.append((node.variables, table))
-        node = inner
-    return Plan((kept, *(v for v, _ in stages[::-1])), tuple(table for _, table in stages[::-1]))
+    stages, holders = [], {id(items)}
+    for pair in pairs(node):
+        for inner, table in pair[:2], pair[1::-1]:
+            if id(inner) in holders:
+                holders.add(id(pair))
+                stages.append((pair.variables, table))
+    return Plan((kept, *(v for v, _ in stages)), tuple(table for _, table in stages))
 
 
 def tree(weights: Sequence[Factor], kept: Sequence[str], ranges: Mapping[str, int]) -> Tree:
@@ -62,17 +68,36 @@ def _variables(factors: Iterable[Factor]) -> list[str]:
     return [variable for factor in factors for variable in factor.variables]
 
 
-def _holds(node: Tree, leaf: Factor) -> bool:
-    return (
-        _holds(node.left, leaf) or _holds(node.right, leaf)
-        if isinstance(node, Pair)
-        else node is leaf
-    )
+def pairs(root: Tree) -> list[Pair]:
+    """The products in a tree, each after those on its left and then those on its right."""
+    found, waiting = [], [root]
+    while waiting:
+        if isinstance(node := waiting.pop(), Pair):
+            found.append(node)
+            waiting += node.left, node.right
+    return found[::-1]
 
 
-def _contracted(
-    operands: list[tuple[Tree, tuple[str, ...]]], kept: Sequence[str], ranges: Mapping[str, int]
-) -> Tree:
+def _alike_paired(operands: list[_Operand], kept: Sequence[str]) -> list[_Operand]:
+    """The operands, with one product for those that have the same variables."""
+    alike = defaultdict[frozenset[str], list[_Operand]](list)
+    for operand in operands:
+        alike[frozenset(operand[1])].append(operand)
+    uses = Counter([*kept, *(v for variables in alike for v in variables)])
+    for group in alike.values():
+        for number in range(len(group) - 1):
+            (left, variables), (right, _) = group[2 * number : 2 * number + 2]
+            if 2 * number + 2 == len(group):
+                variables = tuple(v for v in variables if uses[v] > 1)
+            group.append((Pair(left, right, variables), variables))
+    return [group[-1] for group in alike.values()]
+
+
+def _contracted(operands: list[_Operand], kept: Sequence[str], ranges: Mapping[str, int]) -> Tree:
+    if len(operands) > _FEW_OPERANDS:
+        # The first may stand for the items, which should meet as few tables as they can.
+        operands = [operands[0], *_alike_paired(operands[1:], [*kept, *operands[0][1]])]
+    uses = Counter([*kept, *(v for _, variables in operands for v in variables)])
     present = {v for _, variables in operands for v in variables}
     letters = {v: opt_einsum.get_symbol(number) for number, v in enumerate(sorted(present))}
     inputs = ",".join("".join(map(letters.__getitem__, variables)) for _, variables in operands)
@@ -84,8 +109,9 @@ def _contracted(
         group = [operands.pop(position) for position in sorted(chosen, reverse=True)]
         while len(group) > 1:
             (left, a), (right, b) = group.pop(), group.pop()
-            later = reduce(set.union, (set(v) for _, v in [*operands, *group]), set(kept))
-            variables = tuple(v for v in dict.fromkeys((*a, *b)) if v in later)
+            uses.subtract((*a, *b))
+            variables = tuple(v for v in dict.fromkeys((*a, *b)) if uses[v])
+            uses.update(variables)
             group.append((Pair(left, right, variables), variables))
         operands += group
     return operands[0][0]

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from semistruct.engines.rules import contraction
 from semistruct.engines.rules.program import Program
@@ -14,11 +15,11 @@ _POWERS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def with_typical_sizes(program: Program) -> Program:
-    """`program` at sizes that stand in for any."""
+    """`program` at sizes that stand in for any, and so with all its terms."""
     signature = program.signature
     labels = {axis.variable for axes in signature.weights.values() for axis in axes} - {""}
     sizes = dict.fromkeys(sorted(labels), _TYPICAL_LABELS)
-    return program.at(sizes | dict.fromkeys(signature.lengths, _TYPICAL_LENGTH))
+    return replace(program, sizes=sizes | dict.fromkeys(signature.lengths, _TYPICAL_LENGTH))
 
 
 def summary(program: Program) -> str:
@@ -43,27 +44,19 @@ def memory(program: Program) -> str:
 
 def _steps(program: Program, term: Term) -> Iterator[set[str]]:
     """The variables that each of a term's products runs over."""
-
-    def of_tree(tree: contraction.Tree) -> Iterator[set[str]]:
-        if isinstance(tree, contraction.Pair):
-            yield {*tree.left.variables, *tree.right.variables}
-            yield from (step for side in tree[:2] for step in of_tree(side))
-
     plan = contraction.plan(program, term)
     if term.head != GOAL or term.split:
         in_loop = (*term.parts, *(term.split.weights if term.split else ()))
         yield {*program.positions, *(v for factor in in_loop for v in factor.variables)}
     for kept, table in zip(plan.kept, plan.tables, strict=False):
         yield {*kept, *table.variables}
-        yield from of_tree(table)
+        yield from ({*p.left.variables, *p.right.variables} for p in contraction.pairs(table))
 
 
 def _order_of(program: Program, products: Iterable[Iterable[Extent]]) -> str:
     """The sum of the products of sizes that no other outgrows. Constants are left out."""
-    powers = [
-        Counter(max(extent).variable for extent in product) - Counter({"": 99})
-        for product in products
-    ]
+    names = (sorted(max(extent).variable for extent in product) for product in products)
+    powers = [Counter(own) for own in dict.fromkeys(tuple(filter(None, own)) for own in names)]
     rank = defaultdict(lambda: 2, {name: n for n, name in enumerate(program.signature.lengths)})
     shown = (
         " ".join(

@@ -1,62 +1,82 @@
 """Listing the derivations of rules one by one, in plain Python.
 
 It shares nothing with the engines but the parsed text, and takes the language at its word: every
-index takes every value, and whatever is out of range is zero.
+sum is multiplied out, every index takes every value, and whatever is out of range is zero.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from functools import cache
-from itertools import product
+from graphlib import TopologicalSorter
+from itertools import chain, product
 from math import prod
 from typing import TypeAlias
 
+from semistruct.engines.rules.expressions import Statement, count_of, multiplied_out
 from semistruct.engines.rules.signature import GOAL, Extent, Signature
-from semistruct.engines.rules.syntax import Factor, Rule
+from semistruct.engines.rules.syntax import Factor
 
 # The name of an item or a weight, and its indices.
 Entry: TypeAlias = tuple[str, tuple[int, ...]]
+# By an entry of an item, the products that are added to it.
+_Ways: TypeAlias = dict[Entry, list[tuple[Entry, ...]]]
+
+_COUNTLESS = 10**18
 
 
 def derivations(
-    signature: Signature, rules: Sequence[Rule], sizes: Mapping[str, int], most: int
+    signature: Signature, rules: Sequence[Statement], sizes: Mapping[str, int], most: int
 ) -> list[Counter[Entry]]:
     """For each derivation of the goal, how often it uses each entry of the weights."""
-    ways = _instances(signature, rules, sizes, 20 * most)
-    derived = set[Entry]()
+    ends = [sizes[length] for length in signature.positions]
+    goal = GOAL, tuple([0, ends[1]] if signature.form == "spans" else ends)
+    ways = _useful(signature, _instances(signature, rules, sizes, 20 * most), goal)
+    below = {head: [entry for way in own for entry in way] for head, own in ways.items()}
+    entries = list(TopologicalSorter(below).static_order())
+
+    # Any other entry is a weight's. Counts stop growing where they could no longer be shown.
+    counts = dict.fromkeys(entries, 1)
+    for entry in filter(ways.__contains__, entries):
+        counts[entry] = min(sum(prod(map(counts.__getitem__, w)) for w in ways[entry]), _COUNTLESS)
+    if counts[goal] > most:
+        count = f"{'over ' * (counts[goal] == _COUNTLESS)}{counts[goal]:,}"
+        raise ValueError(f"there are {count} derivations, too many to list; use smaller sizes")
+
+    listed: dict[Entry, list[tuple[Entry, ...]]] = {entry: [(entry,)] for entry in entries}
+    for entry in filter(ways.__contains__, entries):
+        choices = (product(*map(listed.__getitem__, way)) for way in ways[entry])
+        listed[entry] = [tuple(chain(*factors)) for choice in choices for factors in choice]
+    return list(map(Counter, listed[goal]))
+
+
+def _useful(signature: Signature, ways: _Ways, goal: Entry) -> _Ways:
+    """Those that some derivation of the goal uses."""
+    derived, readers = set[Entry](), defaultdict(list)
 
     def applies(way: tuple[Entry, ...]) -> bool:
         return all(entry in derived or entry[0] in signature.weights for entry in way)
 
-    while new := {head for head in ways.keys() - derived if any(map(applies, ways[head]))}:
-        derived |= new
+    waiting = [(head, way) for head, own in ways.items() for way in own]
+    for head, way in waiting:
+        for entry in set(way):
+            readers[entry].append((head, way))
+    while waiting:
+        head, way = waiting.pop()
+        if head not in derived and applies(way):
+            derived.add(head)
+            waiting += readers[head]
 
-    @cache
-    def count(entry: Entry) -> int:
-        if entry[0] in signature.weights:
-            return 1
-        return sum(prod(map(count, way)) for way in ways[entry] if applies(way))
-
-    @cache
-    def listed(entry: Entry) -> list[tuple[Entry, ...]]:
-        if entry[0] in signature.weights:
-            return [(entry,)]
-        choices = (product(*map(listed, way)) for way in ways[entry] if applies(way))
-        return [sum(factors, ()) for choice in choices for factors in choice]
-
-    ends = [sizes[length] for length in signature.positions]
-    goal = GOAL, tuple([0, ends[1]] if signature.form == "spans" else ends)
-    if count(goal) > most:
-        raise ValueError(
-            f"there are {count(goal):,} derivations, too many to list; use smaller sizes"
-        )
-    return list(map(Counter, listed(goal)))
+    useful, wanted = _Ways(), [goal]
+    while wanted:
+        if (head := wanted.pop()) not in useful and head[0] in signature.items:
+            useful[head] = list(filter(applies, ways[head]))
+            wanted += chain(*useful[head])
+    return useful
 
 
 def _instances(
-    signature: Signature, rules: Sequence[Rule], sizes: Mapping[str, int], most: int
-) -> dict[Entry, list[tuple[Entry, ...]]]:
-    """By an entry of an item, the products that are added to it."""
+    signature: Signature, rules: Sequence[Statement], sizes: Mapping[str, int], most: int
+) -> _Ways:
+    """The rules at every value of their indices."""
 
     def size(extent: Extent) -> int:
         return max(sizes[name] + offset if name else offset for name, offset in extent)
@@ -71,14 +91,28 @@ def _instances(
     def at(factor: Factor, values: Mapping[str, int]) -> Entry:
         return factor.name, tuple(values.get(name, 0) + offset for name, offset in factor.indices)
 
+    def ranges_of(rule: Statement) -> dict[str, int]:
+        extents = signature.extents([rule.head, *rule.body])
+        return {name: size(extent) for name, extent in extents.items()}
+
+    def plain(rule: Statement) -> list[Statement]:
+        # Each product has an instance for each value of the head's indices, at the least.
+        each = prod(map(ranges_of(rule).__getitem__, rule.head.variables))
+        _check_instances(count_of(rule.product) * max(each, 1), most)
+        return multiplied_out(rule)
+
     ways = defaultdict(list)
-    for head, body, _ in rules:
-        ranges = {name: size(extent) for name, extent in signature.extents([head, *body]).items()}
-        if prod(ranges.values()) > most:
-            raise ValueError("the rules have too many instances to list; use smaller sizes")
+    for rule in chain.from_iterable(map(plain, rules)):
+        head, body, ranges = rule.head, rule.body, ranges_of(rule)
+        _check_instances(prod(ranges.values()), most)
         for numbers in product(*map(range, ranges.values())):
             values = dict(zip(ranges, numbers, strict=True))
             entries = [at(factor, values) for factor in (head, *body)]
             if all(map(exists, entries)):
                 ways[entries[0]].append(tuple(entries[1:]))
     return ways
+
+
+def _check_instances(count: int, most: int) -> None:
+    if count > most:
+        raise ValueError("the rules have too many instances to list; use smaller sizes")

@@ -1,29 +1,42 @@
 """From the text of rules to a program that an engine can run."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 
-from semistruct.engines.rules import analysis
+from semistruct.engines.rules import analysis, fitting, limits, ordering
 from semistruct.engines.rules.binarise import binarise
-from semistruct.engines.rules.bounds import Region
-from semistruct.engines.rules.signature import GOAL, Extent, Signature, infer
-from semistruct.engines.rules.syntax import (
-    Factor,
-    Index,
-    Rule,
-    mistake,
-    read_axes,
-    read_goal,
-    read_rules,
+from semistruct.engines.rules.bounds import Region, Zone
+from semistruct.engines.rules.expressions import (
+    Product,
+    Statement,
+    count_of,
+    multiplied_out,
+    rewritten,
 )
-from semistruct.engines.rules.terms import FIRST, SECOND, Term, places, slot, to_term, zone_of
+from semistruct.engines.rules.parsing import read_axes, read_goal, read_rules
+from semistruct.engines.rules.signature import GOAL, Extent, Signature, infer
+from semistruct.engines.rules.sums import with_sums_as_items
+from semistruct.engines.rules.syntax import Factor, Index, Rule, mistake
+from semistruct.engines.rules.terms import (
+    FIRST,
+    SECOND,
+    Term,
+    head_of,
+    places,
+    slot,
+    to_term,
+    zone_of,
+)
 from semistruct.engines.rules.variants import by_constant_labels
 from semistruct.engines.rules.wavefront import Wavefront, wavefronts
 
 # A rule that applies only in so many first steps is a base case, and stays out of the main loop.
 _MOST_OPENING_STEPS = 4
+# The goal at sizes where it has no derivation.
+_NOTHING = "no derivation"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +56,7 @@ class Program:
     sizes: Mapping[str, int]
 
     def at(self, sizes: Mapping[str, int]) -> "Program":
-        """The program for arrays of these sizes."""
+        """The program for arrays of these sizes, less any long steps that cannot fit them."""
         return _sized(self, tuple(sizes.items()))
 
     @property
@@ -70,7 +83,7 @@ class Program:
 
     def head(self, item: str) -> Factor:
         """An item as the head of its terms."""
-        return Factor(item, tuple(Index(slot(s)) for s in range(len(self.signature.items[item]))))
+        return head_of(self.signature, item)
 
     def labels(self, item: str) -> tuple[str, ...]:
         """The variables for an item's labels."""
@@ -120,8 +133,15 @@ class Program:
     def terms_of(self, item: str, step: int | None = None) -> list[Term]:
         """Those that build `item` at one of the opening steps, or by default in the main loop."""
         low, high = (self.opening, self.steps - 1) if step is None else (step, step)
-        ranges = {term: self.front.steps(term) for term in self.terms if term.head == item}
+        ranges = {term: self.front.steps(term) for term in self._by_head.get(item, ())}
         return [term for term, (a, b) in ranges.items() if max(a, low) <= min(b, high)]
+
+    @cached_property
+    def _by_head(self) -> Mapping[str, list[Term]]:
+        found = defaultdict(list)
+        for term in self.terms:
+            found[term.head].append(term)
+        return found
 
 
 class Rules:
@@ -151,66 +171,112 @@ class Rules:
 
 @lru_cache(maxsize=256)
 def _compile(source: Rules, absent: frozenset[str]) -> Program:
-    signature, rules = source.signature, source.rules
-    rules = [r._replace(body=tuple(f for f in r.body if f.name not in absent)) for r in rules]
+    def without_absent(factor: Factor) -> list[Product]:
+        return [()] if factor.name in absent else [(factor,)]
+
+    statements = [new for old in source.rules for new in rewritten(old, without_absent)]
     try:
-        return _program(signature, rules)
-    except analysis.CyclicRulesError:
-        pass
-    return _program(*by_constant_labels(signature, rules))
+        return _with_variants_if_cyclic(source.signature, statements)
+    except ValueError:
+        # An item for a sum has one region for all its products. Apart, they can prove more.
+        counts = (count_of(statement.product) for statement in statements)
+        if not 0 < sum(count for count in counts if count > 1) <= limits.MOST_PRODUCTS:
+            raise
+    statements = [new for old in statements for new in multiplied_out(old)]
+    return _with_variants_if_cyclic(source.signature, statements)
 
 
-def _program(signature: Signature, rules: list[Rule]) -> Program:
+def _with_variants_if_cyclic(signature: Signature, statements: list[Statement]) -> Program:
+    with suppress(ordering.CyclicRulesError):
+        return _program(signature, statements)
+    return _program(*by_constant_labels(signature, statements))
+
+
+def _program(signature: Signature, statements: list[Statement]) -> Program:
     if signature.form == "spans":
-        _check_spans_run_forward(rules)
+        _check_spans_run_forward(statements)
+    signature, rules = with_sums_as_items(signature, statements)
+    _check_summed_positions(signature, rules)
+    if signature.form == "spans":
         signature, rules = binarise(signature, rules)
-    terms = [to_term(signature, rule) for rule in rules]
-    fronts = wavefronts(signature, terms)
-    regions = analysis.derivable(signature, terms)
+    written = {to_term(signature, rule): rule for rule in rules}
+    fronts = wavefronts(signature, list(written))
+    regions = analysis.derivable(signature, list(written))
     # Rules that the goal does not need are checked too, since a mistake is the likely reason.
-    terms = [
-        analysis.simplified(signature, t, regions) for t in terms if zone_of(signature, t, regions)
-    ]
-    order = analysis.order(signature, terms, regions)
-    useful = analysis.useful_zones(signature, terms, regions)
-    terms = _buildable([term for term, _ in useful])
+    written = {
+        analysis.simplified(signature, term, regions): rule
+        for term, rule in written.items()
+        if zone_of(signature, term, regions)
+    }
+    order = ordering.order(signature, written, regions)
+    useful = analysis.useful_zones(signature, list(written), regions)
+    terms = fitting.buildable([term for term, _ in useful])
     if not any(term.head == GOAL for term in terms):
         raise mistake(
             rules[-1].line,
             "no rule can derive the goal. Is there a base case, such as F[0] += 1 or S[i, i] += 1?",
         )
-    readable = {
-        name: tuple(
-            zone.region(places(signature, weight.indices))
-            for term, zone in useful
-            for weight in term.weights
-            if weight.name == name
-        )
-        for name in signature.weights
-    }
     goal, terms = _goal_item(signature, terms)
-    groups = (tuple(i for i in group if any(t.head == i for t in terms)) for group in order)
-    program = Program(
-        signature, tuple(terms), tuple(filter(None, groups)), goal, fronts, {}, readable, {}
-    )
+    order, readable = _order_of(terms, order), _readable(signature, useful)
+    program = Program(signature, tuple(terms), order, goal, fronts, {}, readable, {})
     return _with_labels_summed_first(program)
 
 
 @lru_cache(maxsize=1024)
 def _sized(program: Program, sizes: tuple[tuple[str, int], ...]) -> Program:
     """JAX compares programs by identity, so the same sizes must give the same one."""
-    return replace(program, sizes=dict(sizes))
+    program, signature, goal = replace(program, sizes=dict(sizes)), program.signature, program.goal
+    terms = [term for term in program.terms if fitting.fits(signature, term, program.size)]
+    if len(terms) == len(program.terms):
+        return program
+    terms, order = fitting.needed(fitting.buildable(terms), goal), program.order
+    if not terms:
+        goal, order = _NOTHING, ((_NOTHING,),)
+        signature = replace(signature, items={**signature.items, goal: signature.items[GOAL]})
+        terms = [fitting.impossible(signature, goal, program.terms[-1].line)]
+    read = {weight.name for term in terms for weight in term.weights}
+    return replace(
+        program,
+        signature=signature,
+        terms=tuple(terms),
+        order=_order_of(terms, order),
+        goal=goal,
+        wavefronts=wavefronts(signature, terms),
+        summed={name: source for name, source in program.summed.items() if name in read},
+    )
 
 
-def _buildable(terms: list[Term]) -> list[Term]:
-    """Those that multiply no item which has lost all its terms."""
+def _order_of(terms: list[Term], order: Iterable[tuple[str, ...]]) -> tuple[tuple[str, ...], ...]:
+    """`order`, with just the items that `terms` build."""
     heads = {term.head for term in terms}
-    kept = [term for term in terms if heads.issuperset(part.name for part in term.parts)]
-    return kept if len(kept) == len(terms) else _buildable(kept)
+    return tuple(filter(None, (tuple(item for item in group if item in heads) for group in order)))
 
 
-def _check_spans_run_forward(rules: list[Rule]) -> None:
-    for head, _, line in rules:
+def _readable(
+    signature: Signature, useful: list[tuple[Term, Zone]]
+) -> dict[str, tuple[Region, ...]]:
+    found: dict[str, dict[tuple, Region]] = {name: {} for name in signature.weights}
+    for term, zone in useful:
+        for weight in term.weights:
+            region = zone.region(places(signature, weight.indices))
+            found[weight.name][tuple(region.values())] = region
+    return {name: tuple(regions.values()) for name, regions in found.items()}
+
+
+def _check_summed_positions(signature: Signature, rules: list[Rule]) -> None:
+    for head, body, line in rules:
+        extents = signature.extents(body)
+        summed = [v for v in extents.keys() - head.variables if signature.length_of(extents[v])]
+        if len(summed) > limits.MOST_SUMMED_POSITIONS:
+            raise mistake(
+                line,
+                f"a product sums over {len(summed):,} positions, past the limit of "
+                f"{limits.MOST_SUMMED_POSITIONS}. Break it into several rules",
+            )
+
+
+def _check_spans_run_forward(statements: list[Statement]) -> None:
+    for head, _, line in statements:
         first, last = head.indices[:2]
         if first.variable == last.variable and first.offset > last.offset:
             raise mistake(

@@ -1,11 +1,13 @@
 """Checking the names in rules, and finding which indices are positions and which are labels."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from semistruct.engines.rules.syntax import Factor, Index, Rule, mistake
+from semistruct.engines.rules.axes import Axes
+from semistruct.engines.rules.expressions import Statement, rewritten
+from semistruct.engines.rules.syntax import SUM_IN_GOAL, Factor, Index, mistake, quoted
 
 Form: TypeAlias = Literal["sequence", "grid", "spans"]
 # How many values an index takes: the largest of these.
@@ -36,22 +38,23 @@ class Signature:
 
     def extents(self, factors: Iterable[Factor]) -> dict[str, Extent]:
         """How many values each variable takes: as many as an item has there, or else a weight."""
-        of_items, of_weights = {}, defaultdict[str, Extent](tuple)
+        of_items, of_weights = {}, defaultdict[str, list[Index]](list)
         for factor in factors:
             for slot, (variable, _) in enumerate(factor.indices):
                 if variable and factor.name in self.items:
                     of_items[variable] = self.items[factor.name][slot]
                 elif variable:
-                    of_weights[variable] += (self.weights[factor.name][slot],)
+                    of_weights[variable].append(self.weights[factor.name][slot])
         return {v: _extent(axes, self.positions) for v, axes in of_weights.items()} | of_items
 
 
 def infer(
-    rules: list[Rule], goal: list[Rule], weights: Mapping[str, tuple[Index, ...]]
-) -> tuple[Signature, list[Rule]]:
+    rules: list[Statement], goal: list[Statement], weights: Mapping[str, tuple[Index, ...]]
+) -> tuple[Signature, list[Statement]]:
     """The signature, and the rules and the goal's with each item's positions moved first."""
-    ranks = _check_names(rules, goal, weights)
-    axes = _Axes([*rules, *goal], weights)
+    first_lines = {rule.head.name: rule.line for rule in reversed(rules)}
+    ranks = _check_names(rules, goal, weights, first_lines)
+    axes = Axes([*rules, *goal], weights)
     lengths = _find_lengths(rules, goal, weights, axes)
     axes.check(lengths)
 
@@ -63,18 +66,18 @@ def infer(
     count = max(len(found[most]), len(lengths))
     if count > 2:
         raise mistake(
-            goal[0].line if len(lengths) > 2 else _first_line(rules, most),
+            goal[0].line if len(lengths) > 2 else first_lines[most],
             f"this needs {count} positions, but an item has one (a sequence) or two (a grid, or "
             "spans). Declare an axis with a size that the goal does not name to make it a label",
         )
     positions = lengths if len(lengths) == count else lengths * 2
     orders, items = {}, {}
     for item, rank in ranks.items():
-        slots = _position_slots(item, rank, found[item], positions, axes, _first_line(rules, item))
+        slots = _position_slots(item, rank, found[item], positions, axes, first_lines[item])
         labels = [slot for slot in range(rank) if slot not in slots]
         orders[item] = slots + labels
         items[item] = tuple((Index(length, 1),) for length in positions) + tuple(
-            axes.label_extent(item, slot, _first_line(rules, item)) for slot in labels
+            _label_extent(item, slot, axes, first_lines[item]) for slot in labels
         )
 
     def reordered(factor: Factor) -> Factor:
@@ -82,7 +85,11 @@ def infer(
         return Factor(factor.name, tuple(factor.indices[slot] for slot in order))
 
     rules, goal = (
-        [Rule(reordered(r.head), tuple(map(reordered, r.body)), r.line) for r in group]
+        [
+            new._replace(head=reordered(rule.head))
+            for rule in group
+            for new in rewritten(rule, lambda factor: [(reordered(factor),)])
+        ]
         for group in (rules, goal)
     )
     form: Form = "sequence" if count == 1 else "grid"
@@ -95,12 +102,11 @@ def infer(
     return Signature(form, positions, items, weights), rules + goal
 
 
-def _first_line(rules: list[Rule], item: str) -> str:
-    return next(rule.line for rule in rules if rule.head.name == item)
-
-
 def _check_names(
-    rules: list[Rule], goal: list[Rule], weights: Mapping[str, tuple[Index, ...]]
+    rules: list[Statement],
+    goal: list[Statement],
+    weights: Mapping[str, tuple[Index, ...]],
+    first_lines: Mapping[str, str],
 ) -> dict[str, int]:
     """How many indices each item has."""
     ranks: dict[str, int] = {}
@@ -108,14 +114,14 @@ def _check_names(
         ranks.setdefault(head.name, len(head.indices))
         if head.name in weights:
             raise mistake(line, f"{head.name} is declared as a weight, so no rule may build it")
-    for head, body, line in [*rules, *goal]:
+    for head, body, line in ((rule.head, rule.body, rule.line) for rule in [*rules, *goal]):
         for name, indices in body if head.name == GOAL else (head, *body):
             if name in weights and len(indices) != len(weights[name]):
                 declared = f'{name}="{" ".join(map(str, weights[name]))}"'
                 advice = f"{name} has {len(indices)} indices here, but is declared as {declared}"
                 raise mistake(line, f"{advice}. Give it one index for each axis")
             if name in ranks and len(indices) != ranks[name]:
-                other = f"{ranks[name]} in `{_first_line(rules, name)}`"
+                other = f"{ranks[name]} in `{quoted(first_lines[name])}`"
                 raise mistake(line, f"{name} has {len(indices)} indices here, but {other}")
             if name not in weights and name not in ranks:
                 example = " ".join("n" * len(indices))
@@ -131,86 +137,43 @@ def _check_names(
     return ranks
 
 
-class _Axes:
-    """Items' slots and rules' variables, in groups that must run over the same axis."""
-
-    def __init__(self, rules: list[Rule], weights: Mapping[str, tuple[Index, ...]]) -> None:
-        self._rules, self._weights = rules, weights
-        self._parents: dict[Hashable, Hashable] = {}
-        self._sizes: list[tuple[Hashable, Index, Rule]] = []
-        self._constants: list[tuple[Hashable, int]] = []
-        for rule in rules:
-            for name, indices in (rule.head, *rule.body):
-                for slot, (variable, offset) in enumerate(indices):
-                    if name in weights and variable:
-                        self.declare(rule, variable, weights[name][slot])
-                    elif variable:
-                        self._parents[self._group((name, slot))] = self._group((rule, variable))
-                    elif name not in weights:
-                        self._constants.append(((name, slot), offset))
-
-    def _group(self, key: Hashable) -> Hashable:
-        while self._parents.get(key, key) != key:
-            key = self._parents[key]
-        return key
-
-    def declare(self, rule: Rule, variable: str, size: Index) -> None:
-        self._sizes.append(((rule, variable), size, rule))
-
-    def sizes(self, key: Hashable) -> list[Index]:
-        return [size for other, size, _ in self._sizes if self._group(other) == self._group(key)]
-
-    def check(self, lengths: tuple[str, ...]) -> None:
-        """An index runs over one length, or over labels. Within a rule, labels have one size."""
-        for number, (key, size, rule) in enumerate(self._sizes):
-            for other, earlier, place in self._sizes[:number]:
-                names = {size.variable, earlier.variable}
-                is_clash = names & set(lengths) or (other == key and "" not in names)
-                if len(names) > 1 and is_clash and self._group(other) == self._group(key):
-                    # Lengths are declared last, by the goal, which is seldom the line at fault.
-                    at, there = (other, rule) if rule.head.name == GOAL else (key, place)
-                    line, variable = at[0].line, at[1]  # type: ignore[index]
-                    source = "" if there.line == line else f" (see `{there.line}`)"
-                    raise mistake(
-                        line,
-                        f"{variable} runs over an axis of size {earlier} and one of size {size}"
-                        f"{source}. Check the order of the indices and of the declared axes",
-                    )
-
-    def label_extent(self, item: str, slot: int, line: str) -> Extent:
-        if sizes := self.sizes((item, slot)):
-            return _extent(tuple(sizes), ())
-        if (item, slot) in self._parents:
-            raise mistake(
-                line,
-                f"nothing says how many values index {slot + 1} of {item} takes. Use that index "
-                "in a weight, or name its size in the goal",
-            )
-        return (Index("", 1 + max(c for key, c in self._constants if key == (item, slot))),)
+def _label_extent(item: str, slot: int, axes: Axes, line: str) -> Extent:
+    if sizes := axes.sizes((item, slot)):
+        return sizes
+    if (largest := axes.largest_constant((item, slot))) is None:
+        raise mistake(
+            line,
+            f"nothing says how many values index {slot + 1} of {item} takes. Use that index "
+            "in a weight, or name its size in the goal",
+        )
+    return (Index("", 1 + largest),)
 
 
-def _extent(axes: Extent, lengths: tuple[str, ...]) -> Extent:
+def _extent(axes: list[Index], lengths: tuple[str, ...]) -> Extent:
     if axes[0].variable in lengths:
         return (Index(axes[0].variable, 1),)
     return tuple(dict.fromkeys(axes))
 
 
 def _find_lengths(
-    rules: list[Rule], goal: list[Rule], weights: Mapping[str, tuple[Index, ...]], axes: _Axes
+    rules: list[Statement],
+    goal: list[Statement],
+    weights: Mapping[str, tuple[Index, ...]],
+    axes: Axes,
 ) -> tuple[str, ...]:
     """The goal's names that are sizes: declared ones, and any that stand for nothing else."""
     declared = {axis.variable for shape in weights.values() for axis in shape}
     used = {v: rule for rule in rules for f in (rule.head, *rule.body) for v in f.variables}
-    named = [(rule, v) for rule in goal for factor in rule.body for v in factor.variables]
-    is_length = [v in declared or not (v in used or axes.sizes((rule, v))) for rule, v in named]
-    lengths = tuple(
-        dict.fromkeys(v for (_, v), is_one in zip(named, is_length, strict=True) if is_one)
-    )
+    named = [use for use in axes.uses if use.statement.head.name == GOAL]
+    sized = {use.scope for use in named if not use.slot or axes.sizes(use.slot)}
+    found = declared | {use.name for use in named if not (use.name in used or use.scope in sized)}
+    written = (v for rule in goal for factor in rule.body for v in factor.variables)
+    lengths = tuple(dict.fromkeys(v for v in written if v in found))
     if not lengths:
         raise mistake(
             goal[0].line,
             "the goal names no length. Put a size from the weights' axes where the recurrence "
-            'ends, as in "F[n]", "D[n, m]" or "S[0, n]"',
+            f'ends, as in "F[n]", "D[n, m]" or "S[0, n]". {SUM_IN_GOAL}',
         )
     for length in lengths:
         if length in used:
@@ -219,14 +182,14 @@ def _find_lengths(
                 f"{length} is a length, which only the goal may name. Use another letter for an "
                 'index. The goal may itself be a product, such as "F[n, b] * end[b]"',
             )
-    for rule, variable in named:
-        if variable in lengths:
-            axes.declare(rule, variable, Index(variable, 1))
+    for use in named:
+        if use.name in found:
+            axes.declare(use, Index(use.name, 1))
     return lengths
 
 
 def _position_slots(
-    item: str, rank: int, found: list[int], positions: tuple[str, ...], axes: _Axes, line: str
+    item: str, rank: int, found: list[int], positions: tuple[str, ...], axes: Axes, line: str
 ) -> list[int]:
     """Which of an item's indices is each position. One with no size of its own may fill a gap."""
     spare = [slot for slot in range(rank) if not axes.sizes((item, slot))]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from semistruct.engines.rules.bounds import ZERO, Bound, Region, Zone, between, bounds_of
 from semistruct.engines.rules.signature import Signature
-from semistruct.engines.rules.syntax import Factor, Index, Rule, mistake
+from semistruct.engines.rules.syntax import SUM_IN_GOAL, Factor, Index, Rule, is_goal, mistake
 
 
 def slot(number: int) -> str:
@@ -113,11 +113,16 @@ def to_term(signature: Signature, rule: Rule) -> Term:
                 return Index(slot(other), index.offset - head.indices[other].offset)
         if is_span and index.variable:
             return Index(SPLIT, index.offset)
+        if is_goal(rule.line):
+            raise mistake(
+                rule.line, f"{part} is not at a constant distance from the end. {SUM_IN_GOAL}"
+            )
         raise mistake(
             rule.line,
-            f"{part} is not at a constant distance from {head.name}'s own position. Only spans "
-            'may sum over a position, and their goal looks like "S[0, n]". For steps of several '
-            "lengths, keep the length so far in a label, as in Open[t+1, d+1] += Open[t, d]",
+            f"{part} is not at a constant distance from the position that the rule builds. Only "
+            'spans may sum over a position, and their goal looks like "S[0, n]". For steps of '
+            "several lengths, keep the length so far in a label, as in "
+            "Open[t+1, d+1] += Open[t, d]",
         )
 
     parts = []
@@ -129,6 +134,11 @@ def to_term(signature: Signature, rule: Rule) -> Term:
         parts.append(Factor(part.name, (*positions, *part.indices[count:])))
     weights = tuple(factor for factor in rule.body if factor.name not in signature.items)
     return Term(head.name, tuple(parts), weights, tuple(guards), rule.line).substituted(values)
+
+
+def head_of(signature: Signature, item: str) -> Factor:
+    """An item as the head of its terms."""
+    return Factor(item, tuple(Index(slot(s)) for s in range(len(signature.items[item]))))
 
 
 def places(signature: Signature, indices: Iterable[Index]) -> dict[str, Index]:
@@ -152,6 +162,12 @@ def zone_of(
     return None if zone.is_empty else zone
 
 
+def can_be_at_head(signature: Signature, zone: Zone, part: Factor) -> bool:
+    """Whether a part of a term with this zone can have the positions of its head."""
+    indices = enumerate(part.indices[: len(signature.positions)])
+    return zone.allows(*(b for s, index in indices for b in between(index, Index(slot(s)), index)))
+
+
 def _bounds(signature: Signature, term: Term, regions: Mapping[str, Region]) -> Iterator[Bound]:
     yield from term.guards
     for number, length in enumerate(signature.positions):
@@ -160,7 +176,12 @@ def _bounds(signature: Signature, term: Term, regions: Mapping[str, Region]) -> 
         yield Bound(Index(FIRST), Index(SECOND))
     for part in term.parts:
         yield from bounds_of(regions[part.name], places(signature, part.indices))
+        # An item that stands for part of a rule can have one of its positions as a label.
+        labels = zip(part.indices, signature.items[part.name], strict=True)
+        for index, extent in list(labels)[len(signature.positions) :]:
+            if name := signature.length_of(extent):
+                yield from between(ZERO, index, Index(name))
     for weight in term.weights:
         for index, size in zip(weight.indices, signature.weights[weight.name], strict=True):
-            if size.variable in signature.lengths:
+            if size.variable in signature.positions:
                 yield from between(ZERO, index, size.plus(-1))

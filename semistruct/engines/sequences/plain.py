@@ -15,7 +15,7 @@ from semistruct.engines.problem import Inside, Problem
 from semistruct.engines.rows import Key, Rows, Step, Table
 from semistruct.engines.rules.signature import GOAL
 from semistruct.engines.rules.syntax import Factor
-from semistruct.engines.rules.terms import FIRST, Term
+from semistruct.engines.rules.terms import FIRST
 from semistruct.semirings import values
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
@@ -137,20 +137,18 @@ class Scan:
 
     def _nothing_yet(self, items: list[str]) -> Recent:
         program = self.program
-
-        def depth(term: Term, part: Factor) -> int:
-            return program.front.lag(part) + (term.head == GOAL)
-
+        depths = dict.fromkeys(items, 0) | {program.goal: 1}
+        for term in program.terms:
+            for part in term.parts:
+                depth = program.front.lag(part) + (term.head == GOAL)
+                depths[part.name] = max(depths[part.name], depth)
         zero, recent = values.full_like(self.one, self.semiring.zero()), {}
         for item in items:
-            depths = [
-                depth(t, part) for t in program.terms for part in t.parts if part.name == item
-            ]
             lanes = () if self.lanes is None else (self.lanes,)
             row = values.broadcast_scalar(
                 zero, *lanes, *program.shape(item)[len(program.positions) :]
             )
-            recent[item] = [row] * max([*depths, int(item == program.goal)])
+            recent[item] = [row] * depths[item]
         return recent
 
 

@@ -1,0 +1,201 @@
+"""Reading the text of rules, which is never evaluated.
+
+Python parses each item and weight. It cannot take long sums or deep brackets, so a loop joins them.
+"""
+
+import ast
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+from semistruct.engines.rules import limits
+from semistruct.engines.rules.expressions import Product, Statement, times
+from semistruct.engines.rules.syntax import Factor, Index, mistake, quoted
+
+_IGNORED = re.compile(r"#[^\n]*|\\\n")
+_MARKS = re.compile(r"\*\*|\+=|[+*;\n()\[\]]|\Z")
+_CLOSERS = {"(": ")", "[": "]"}
+_AS_PYTHON = "Write items and weights as Python would index them, such as S[i, j-1]"
+
+
+def read_rules(text: str) -> list[Statement]:
+    """One statement for each product. Only a few are multiplied out, as in `A += (B + C) * w`."""
+    if not isinstance(text, str):
+        raise TypeError(f"the rules must be one string, a rule a line; got {type(text).__name__}")
+    statements = []
+    for line in _lines("\n".join(line.strip() for line in text.splitlines())):
+        left, is_rule, right = line.partition("+=")
+        head = _operand(left.strip(), line) if is_rule else ()
+        if not head:
+            raise mistake(line, "a rule adds to an item with +=, as in F[t] += F[t-1] * w[t-1]")
+        statements += [Statement(head[0], product, line) for product in _products(right, line)]
+    if not statements:
+        raise ValueError("there are no rules; write one a line, such as F[t] += F[t-1] * w[t-1]")
+    return statements
+
+
+def read_goal(text: str, name: str) -> list[Statement]:
+    """The goal, as statements for an item `name` that has no indices yet."""
+    if not isinstance(text, str):
+        raise TypeError(f'goal must be a string such as "S[0, n]"; got {type(text).__name__}')
+    text = " ".join(text.split())
+    line = f'goal="{text}"'
+    products = _products(";".join(_lines(text, line)), line)
+    return [Statement(Factor(name, ()), product, line) for product in products]
+
+
+def read_axes(name: str, text: str) -> tuple[Index, ...]:
+    """The sizes in a declaration such as `"n+1 m K 3"`."""
+    if not isinstance(text, str):
+        raise TypeError(
+            f'{name} must be declared by its axes, such as {name}="n K"; got '
+            f"{type(text).__name__}. Pass its array when you call the recurrence"
+        )
+    try:
+        axes = tuple(map(_axis, re.sub(r" ?([+-]) ?", r"\1", " ".join(text.split())).split()))
+        return _within_limits(Factor(name, axes)).indices
+    except ValueError as error:
+        raise mistake(f'{name}="{text}"', str(error)) from None
+
+
+def _axis(text: str) -> Index:
+    if text.isdecimal() and int(text) > 0:
+        return Index("", int(text))
+    if found := re.fullmatch(r"([^\W\d]\w*)([+-]\d+)?", text):
+        return Index(found[1], int(found[2] or 0))
+    raise ValueError('write the axes with spaces between, such as "n+1 m K 3"')
+
+
+def _within_limits(factor: Factor) -> Factor:
+    if (rank := len(factor.indices)) > limits.MOST_INDICES:
+        raise ValueError(
+            f"{factor.name} has {rank:,} axes, past the limit of {limits.MOST_INDICES}"
+        )
+    if any(abs(index.offset) > limits.LARGEST_NUMBER for index in factor.indices):
+        raise ValueError(f"{factor.name} has a number past the limit of {limits.LARGEST_NUMBER:,}")
+    return factor
+
+
+def _lines(text: str, shown: str = "") -> list[str]:
+    """The statements, each on one line. This quick pass checks the brackets and the length."""
+    source = _IGNORED.sub(" ", text)
+
+    def at(place: int, advice: str) -> ValueError:
+        line = source[source.rfind("\n", 0, place) + 1 :].partition("\n")[0]
+        return mistake(shown or line.strip(), advice)
+
+    lines, opened, start, factors, in_indices = [], list[int](), 0, 0, 0
+    for mark in _MARKS.finditer(source):
+        symbol, place = mark[0], mark.start()
+        in_indices += (symbol == "[") - (symbol == "]")
+        factors += symbol in ("+=", "+", "*") and not in_indices
+        if symbol in _CLOSERS:
+            opened.append(place)
+            if len(opened) - in_indices > limits.DEEPEST_BRACKETS:
+                raise at(place, f"brackets nest past the limit of {limits.DEEPEST_BRACKETS:,}")
+        elif symbol in _CLOSERS.values():
+            if not opened or _CLOSERS[source[opened.pop()]] != symbol:
+                raise at(place, f"unmatched '{symbol}'. {_AS_PYTHON}")
+        elif symbol in (";", "\n", "") and not opened:
+            if line := " ".join(source[start:place].split()):
+                lines.append(line)
+                factors += 1
+            start = mark.end()
+        if factors > limits.MOST_FACTORS:
+            raise at(
+                place,
+                f"the text is past the limit of {limits.MOST_FACTORS:,} items and weights, counted "
+                "each time that they are named. Let a label stand for rules that are alike",
+            )
+    if opened:
+        raise at(opened[-1], f"'{source[opened[-1]]}' was never closed. {_AS_PYTHON}")
+    return lines
+
+
+class _Bracket(NamedTuple):
+    """One that is being read: where it starts, its products so far, and the next one's operands."""
+
+    start: int
+    products: list[Product]
+    operands: list[list[Product]]
+
+
+def _products(text: str, line: str) -> list[Product]:
+    """An expression whose brackets match, as a sum."""
+    brackets, start, depth = [_Bracket(0, [], [])], 0, 0
+    # The operand at `start` is the bracket that was `closed` if only spaces follow `end`.
+    closed, end = None, 0
+    for mark in _MARKS.finditer(text):
+        symbol, place = mark[0], mark.start()
+        is_bare = place - end < 2 and not text[end:place].strip()
+        if symbol == "(" and is_bare and closed is None:
+            brackets.append(_Bracket(place, [], []))
+            start = end = mark.end()
+        elif depth or symbol in _CLOSERS:
+            depth += (symbol in _CLOSERS) - (symbol in _CLOSERS.values())
+        elif symbol in ("+", "*", ")", ""):
+            opening, products, operands = brackets[-1]
+            operands.append((is_bare and closed) or [_operand(text[start:place].strip(), line)])
+            closed, start, end = None, mark.end(), mark.end()
+            if symbol != "*":
+                products += times(operands)
+                operands.clear()
+            if symbol == ")":
+                closed, start = brackets.pop().products, opening
+    return brackets[0].products
+
+
+def _operand(text: str, line: str) -> tuple[Factor, ...]:
+    """An item or a weight, or nothing for `1`."""
+    try:
+        return _parsed(text)
+    except ValueError as error:
+        raise mistake(line, str(error)) from None
+
+
+@lru_cache(maxsize=4096)
+def _parsed(text: str) -> tuple[Factor, ...]:
+    if text.count("+") + text.count("-") > limits.MOST_SIGNS:
+        raise ValueError(f"an item or a weight is past the limit of {limits.MOST_SIGNS:,} signs")
+    try:
+        node = ast.parse(text, mode="eval").body
+    except SyntaxError as error:
+        raise ValueError(f"{error.msg}. {_AS_PYTHON}") from None
+    except (RecursionError, MemoryError):  # How Python refuses a long chain of other operators.
+        node = None
+    match node:
+        case ast.Constant(1) if type(node.value) is int:
+            return ()
+        case ast.Name(name):
+            return (Factor(name, ()),)
+        case ast.Subscript(ast.Name(name), inside):
+            indices = inside.elts if isinstance(inside, ast.Tuple) else [inside]
+            return (_within_limits(Factor(name, tuple(_index(i, text) for i in indices))),)
+    raise ValueError(
+        f"{quoted(text)} is not an item, a weight or 1. "
+        "Join those with * and + alone, and put any other number in a weight"
+    )
+
+
+def _index(node: ast.expr, text: str) -> Index:
+    variable, offset, is_index = "", 0, True
+    waiting = [(node, 1, False)]
+    while waiting:
+        part, sign, is_subtracted = waiting.pop()
+        match part:
+            case ast.Name(name) if not variable and not is_subtracted:
+                variable = name
+            case ast.Constant(int(number)) if not isinstance(number, bool):
+                offset += sign * number
+            case ast.BinOp(left, ast.Add(), right):
+                waiting += (left, sign, is_subtracted), (right, sign, is_subtracted)
+            case ast.BinOp(left, ast.Sub(), right):
+                waiting += (left, sign, is_subtracted), (right, -sign, True)
+            case _:
+                is_index = False
+    if not is_index or (not variable and offset < 0):
+        raise ValueError(
+            f"{quoted(ast.get_source_segment(text, node) or text)} is not an index. Write a name, "
+            "a whole number from 0 up, or a name with a constant offset such as j-1"
+        )
+    return Index(variable, offset)
