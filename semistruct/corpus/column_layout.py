@@ -4,9 +4,10 @@ from dataclasses import replace
 
 from semistruct.corpus import column_roles, sentence_marks, tag_shapes
 from semistruct.corpus.column_names import named
-from semistruct.corpus.column_roles import Grid, Roles, UnclearColumnsError
+from semistruct.corpus.column_roles import Roles
 from semistruct.corpus.columns import Columns
 from semistruct.corpus.evidence import Flags, Task
+from semistruct.corpus.grid import Grid, UnclearColumnsError
 from semistruct.corpus.spellings import STANDARD, spelling_of
 from semistruct.corpus.table import FEWEST_ROWS_TO_JUDGE, Table
 

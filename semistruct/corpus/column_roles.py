@@ -1,26 +1,16 @@
 """Which columns hold the words, the tags and the arcs: by flag, then name, task and content."""
 
-import shlex
 from collections.abc import Sequence
-from itertools import permutations
 from typing import NamedTuple
 
-from semistruct.corpus import tag_shapes
-from semistruct.corpus.column_names import TAG_ROLES, named, role_of, side_of
+from semistruct.corpus import tag_column, tag_shapes
+from semistruct.corpus.column_names import TAG_ROLES, named, role_of
 from semistruct.corpus.evidence import Choice, Column, Task
-from semistruct.corpus.schemes import OUTSIDE, is_span_tag, tags_to_spans
-from semistruct.corpus.tag_shapes import are_known_tags, could_mark_spans, likeness, look_like_tags
+from semistruct.corpus.grid import Grid, UnclearColumnsError
+from semistruct.corpus.tag_shapes import could_mark_spans, look_like_tags
 
 # With fewer sentences, numbered classes can form trees by chance.
 _FEWEST_TREES = 5
-
-
-class UnclearColumnsError(ValueError):
-    """The columns cannot be settled. Whoever catches it knows the file and its first line."""
-
-    def __init__(self, cause: str, line_offset: int = 0) -> None:
-        super().__init__(cause)
-        self.line_offset = line_offset
 
 
 class Roles(NamedTuple):
@@ -38,23 +28,6 @@ class Roles(NamedTuple):
         """The columns that have a role."""
         single = self.token, self.tag, self.head, self.relation, self.sentence
         return {column for column in single if column is not None} | set(self.features)
-
-
-class Grid(NamedTuple):
-    """Rows of cells, a sentence at a time, and the columns' names if they have any."""
-
-    sentences: Sequence[Sequence[Sequence[str]]]
-    names: Sequence[str] | None
-    # Whether the columns have no places, only names.
-    is_keyed: bool = False
-
-    def column(self, index: int) -> list[str]:
-        """A cell from each row."""
-        return [row[index] for rows in self.sentences for row in rows]
-
-    def by_sentence(self, index: int) -> list[list[str]]:
-        """A cell from each row of each sentence."""
-        return [[row[index] for row in rows] for rows in self.sentences]
 
 
 def flagged(choice: Choice, names: Sequence[str] | None, width: int) -> Roles:
@@ -104,19 +77,7 @@ def settle(grid: Grid, given: Roles, free: Sequence[int], task: Task) -> Roles:
         after = [c for c in left(None) if c == roles.head + 1 and _are_relations(grid, c, has_tags)]
         roles = roles._replace(relation=next(iter(left("relation") + after), None))
     if roles.tag is None:
-        uses_tags = not task.annotation or "tag" in task.annotation
-        outranked = set() if task.needs_only_words else _outranked(grid, left(*TAG_ROLES, None))
-        by_name, others = (
-            [c for c in cs if c not in outranked] for cs in (left(*TAG_ROLES), left(None))
-        )
-        try:
-            tag = _tag(grid, by_name, others, roles.head)
-            if "tag" in task.annotation and not (task.needs_only_words or by_name):
-                _check_is_no_copy(grid, others, tag)
-        except UnclearColumnsError:
-            if uses_tags and not task.has_predictions:
-                raise
-            tag = (by_name or others[-1:])[0] if uses_tags else None
+        tag = tag_column.chosen(grid, left(*TAG_ROLES), left(None), roles.head, task)
         roles = roles._replace(tag=tag)
     return roles
 
@@ -167,106 +128,3 @@ def _are_relations(grid: Grid, column: int, has_tags: bool) -> bool:
     if could_mark_spans(cells) or tag_shapes.are_integers(cells):
         return False
     return has_tags or "root" in map(str.lower, cells) or not look_like_tags(cells)
-
-
-def _outranked(grid: Grid, columns: list[int]) -> set[int]:
-    """The columns whose names make them less the gold one than another with the same tags."""
-    ranks = {"gold": 0, None: 1, "predicted": 2}
-    rank = {
-        column: ranks[side_of(grid.names[column]) if grid.names else None] for column in columns
-    }
-    return {
-        column
-        for column, better in permutations(columns, 2)
-        if rank[better] < rank[column] and set(grid.column(better)) != {OUTSIDE}
-        if likeness(grid.column(better), grid.column(column)) == 2
-    }
-
-
-def _check_is_no_copy(grid: Grid, columns: list[int], tag: int | None) -> None:
-    """Where two columns mostly agree, either may be the gold tags and the other predictions."""
-    if tag is None:
-        return
-    cells = grid.column(tag)
-    for column in columns:
-        others = grid.column(column)
-        if tag_shapes.mark_spans(cells) and tag_shapes.mark_spans(others):
-            ours, theirs = _spans(grid, tag), _spans(grid, column)
-            is_copy = ours != theirs and 2 * len(ours & theirs) >= len(ours) > 0
-        else:
-            same = sum(a == b not in (OUTSIDE, "_") for a, b in zip(cells, others, strict=True))
-            is_copy = cells != others and look_like_tags(cells) and 2 * same >= len(cells)
-            is_copy &= columns[-2:] == [column, tag]
-        if is_copy:
-            raise either(grid, column, tag)
-
-
-def _tag(grid: Grid, by_name: list[int], others: list[int], head: int | None) -> int | None:
-    if by_name:
-        best, *rest = by_name
-        cells = grid.column(best)
-        is_entity = best in named(grid.names, "entity") or OUTSIDE in cells
-        # Scoring parts of speech where entities were meant would miss every error.
-        rivals = [c for c in rest + others if could_mark_spans(grid.column(c))]
-        rivals += [c for c in named(grid.names, "entity") if c in rest]
-        if best in named(grid.names, "pos"):
-            rivals += [c for c in others if OUTSIDE in grid.column(c)]
-        if rivals and not (is_entity or could_mark_spans(cells)):
-            raise either(grid, best, rivals[0])
-        return best
-    layers = [column for column in others if could_mark_spans(_span_tags(grid, column))]
-    if any(tag_shapes.mark_spans(_span_tags(grid, column)) for column in layers):
-        return _outermost(grid, layers)
-    if before := [column for column in others if head is not None and column < head]:
-        known = [column for column in before if are_known_tags(grid.column(column))]
-        return [*known, *(c for c in before if look_like_tags(grid.column(c))), before[-1]][0]
-    return others[-1] if others else None
-
-
-def _span_tags(grid: Grid, column: int) -> Sequence[str]:
-    cells = grid.column(column)
-    # Among features, `0` and `none` are values like any other.
-    return tag_shapes.respelt(cells, bare_labels=OUTSIDE in cells)
-
-
-def _outermost(grid: Grid, layers: list[int]) -> int:
-    """The last column of spans, unless its spans are nested in those of an earlier one."""
-    *earlier, chosen = layers
-    for column in reversed(earlier):
-        outer_tags, inner_tags = _span_tags(grid, column), _span_tags(grid, chosen)
-        if tag_shapes.mark_phrases(outer_tags) or set(outer_tags) == {OUTSIDE}:
-            continue
-        marked = [
-            (a, b) for a, b in zip(outer_tags, inner_tags, strict=True) if b not in (OUTSIDE, "_")
-        ]
-        outer, inner = _spans(grid, column), _spans(grid, chosen)
-        is_inside = sum(a == OUTSIDE for a, _ in marked) <= len(marked) / 10
-        # Predictions beside gold tags repeat their spans, and finer labels their extents.
-        is_copy = bool(inner) and 2 * len(inner & outer) >= len(inner)
-        is_relabelled = {span[:-1] for span in inner} == {span[:-1] for span in outer}
-        if is_inside and not (is_copy or is_relabelled):
-            if 2 * sum(a[2:] == b[2:] for a, b in marked) > len(marked):
-                raise either(grid, column, chosen)
-            chosen = column
-    return chosen
-
-
-def _spans(grid: Grid, column: int) -> set[tuple[int, int, int, str]]:
-    tags = (tag if is_span_tag(tag) else OUTSIDE for tag in _span_tags(grid, column))
-    return {
-        (number, span.first, span.last, span.label)
-        for number, rows in enumerate(grid.sentences)
-        for span in tags_to_spans([next(tags) for _ in rows])
-    }
-
-
-def either(grid: Grid, *columns: int) -> UnclearColumnsError:
-    """The refusal to choose between two columns of tags."""
-
-    def flag(column: int) -> str:
-        if grid.is_keyed and grid.names:
-            return f"--tag-column {shlex.quote(grid.names[column])}"
-        return f"--tag-column {column + 1}" + (f" ({grid.names[column]})" if grid.names else "")
-
-    first, second = map(flag, sorted(columns))
-    return UnclearColumnsError(f"two columns could hold the tags; give {first} or {second}")

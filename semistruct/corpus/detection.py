@@ -7,10 +7,10 @@ from dataclasses import replace
 from pathlib import PurePath
 
 from semistruct.corpus import column_layout, json_keys, misc_tags, row_layout, table
-from semistruct.corpus.column_roles import UnclearColumnsError
 from semistruct.corpus.columns import Columns
 from semistruct.corpus.conllu import COLUMN_NAMES, MISC, Conllu, ShortConllx
 from semistruct.corpus.evidence import Choice, Fit, Flags, Task
+from semistruct.corpus.grid import UnclearColumnsError
 from semistruct.corpus.json_lines import JsonLines
 from semistruct.corpus.penn import Penn
 from semistruct.corpus.running_text import Plain, Tagged

@@ -7,8 +7,9 @@ from itertools import zip_longest
 
 from semistruct.corpus import column_roles, json_records, offsets
 from semistruct.corpus.column_names import TAG_ROLES, named, role_of, side_of
-from semistruct.corpus.column_roles import Grid, Roles, UnclearColumnsError
+from semistruct.corpus.column_roles import Roles
 from semistruct.corpus.evidence import Flags, Task
+from semistruct.corpus.grid import Grid, UnclearColumnsError, either
 from semistruct.corpus.json_lines import JsonLines
 from semistruct.corpus.json_records import Record, forms_in, is_bracketed, is_flat_list, values_in
 from semistruct.corpus.offset_counting import counting_of
@@ -180,5 +181,5 @@ def _span_key(records: list[Record], keys: list[str], task: Task) -> str:
 
     best, *others = sorted(keys, key=merit, reverse=True)
     if others and merit(others[0]) == merit(best) and merit(best)[1] and not task.has_predictions:
-        raise column_roles.either(Grid([], [best, others[0]], is_keyed=True), 0, 1)
+        raise either(Grid([], [best, others[0]], is_keyed=True), 0, 1)
     return best

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 from semistruct.corpus import conllu
 from semistruct.corpus.column_names import role_of
-from semistruct.corpus.column_roles import UnclearColumnsError
 from semistruct.corpus.conllu import Conllu
 from semistruct.corpus.evidence import Task
+from semistruct.corpus.grid import UnclearColumnsError
 from semistruct.corpus.schemes import OUTSIDE
 from semistruct.corpus.sentence import Place, Sentence, Word, check_writable
 from semistruct.corpus.spellings import spelling_of

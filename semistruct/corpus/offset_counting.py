@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 from semistruct.corpus import offsets
-from semistruct.corpus.column_roles import UnclearColumnsError
+from semistruct.corpus.grid import UnclearColumnsError
 from semistruct.corpus.offsets import ENDS, UNITS, Counting, Offsets, Passage
 
 Sample: TypeAlias = Sequence[tuple[Passage, Sequence[Offsets]]]

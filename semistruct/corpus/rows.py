@@ -55,8 +55,9 @@ def _as_one_row(lines: list[Line], mark: str) -> list[Line]:
     if mark == "\t":
         is_stray = are_rows or any(mark in cell for cell in broken)
     else:
-        # In prose, a space follows a comma.
-        is_stray = are_rows and not any(f"{mark} " in cell for cell in broken)
+        # Rows of a word and its tags have no spaces, as a note or a list has.
+        edges = (cell.split("\n")[end] for cell in broken for end in (0, -1))
+        is_stray = are_rows and not any(" " in edge for edge in edges)
     return lines if is_stray or len(cells) < 2 else [Line(lines[0].number, text)]
 
 

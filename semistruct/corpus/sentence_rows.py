@@ -53,6 +53,8 @@ class SentenceRows(Format):
     relation: int | None = None
     delimiter: str = "\t"
     header: tuple[str, ...] | None = None
+    # How many rows, such as a title, stand above the header.
+    titles: int = 0
 
     @property
     def holds(self) -> tuple[str, ...]:
@@ -75,9 +77,11 @@ class SentenceRows(Format):
     def sentences(self, path: str, lines: Iterable[Line], longest: float) -> Iterator[Sentence]:
         """See `Format.sentences`. A row with no words is a sentence with none."""
         before: list[Line] = []
+        titles = self.titles
         for line in records(lines, self.delimiter):
             cells = cells_of(line, self.delimiter)
-            if not cells or tuple(cells) == self.header:
+            if not cells or titles or tuple(cells) == self.header:
+                titles -= bool(titles and cells)
                 is_kept = cells or DECLARATION.fullmatch(line.text)
                 before += [line] if is_kept else []
                 continue
@@ -130,7 +134,7 @@ class SentenceRows(Format):
                 cells[column] = "" if is_empty else _cell(sentence, self.listings[column], items)
         texts = [
             self._joined(sentence, above, [*self.header, *added])
-            if added and self.header and cells_of(above, self.delimiter)
+            if added and self.header and tuple(cells_of(above, self.delimiter)) == self.header
             else above.text
             for above in before
         ]

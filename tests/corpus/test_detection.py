@@ -37,6 +37,7 @@ def shown(sentences):
         "We met at 5 PM",
         "I agree",
         "Thanks, BOB",
+        "Blood type, O negative",
         "Send E-mail",
         "# 1 in town",
         "and/or",

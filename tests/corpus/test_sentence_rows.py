@@ -43,6 +43,7 @@ ROWS = {
     "text,tags / Ada left Oslo,PER O LOC": "Ada/PER left/O Oslo/LOC",
     "query,tags / a,O / b,O / to Oslo,O B-LOC": "a/O | b/O | to/O Oslo/B-LOC",
     "text⇥labels / 在北京⇥O B-LOC I-LOC": "在/O 北/B-LOC 京/I-LOC",
+    "My corpus, / made today / text,labels / Ada left Oslo,B-PER O B-LOC": ADA,
     "words,heads,tags / Fish swim,2 0,N V": "Fish/N/2 swim/V/0",
 }
 
@@ -61,6 +62,7 @@ def test_a_row_is_a_sentence(read, text, task):
         ("word,tag / New York,B-LOC / San Jose,B-LOC", "New York/B-LOC San Jose/B-LOC"),
         ("Mary Ann⇥B-First name / left⇥O", "Mary Ann/B-First name left/O"),
         ("Ada|B-PER left|O Oslo|B-LOC", "Ada|B-PER left|O Oslo|B-LOC"),
+        ("word,tag,note / May,B-First name,is unsure / go,O,x", "May/B-First name go/O"),
         ("word,tag / [1],CD / [2],CD", "[1]/CD [2]/CD"),
         ("1,000⇥Card,Sg / a⇥Det", "1,000/Card,Sg a/Det"),
         ("sentence,word,tag / Ada left,Ada,B-PER / Ada left,left,O", "Ada/B-PER left/O"),
@@ -148,6 +150,11 @@ def test_a_quoted_cell_may_hold_line_breaks(tmp_path_factory, notes, names, deli
     assert sentence.tags == ["B-PER"] * len(notes)
     written = csv.reader(io.StringIO(corpus.dumps([sentence])), delimiter=delimiter)
     assert list(filter(None, written)) == rows
+
+
+def test_a_list_over_two_lines_may_have_commas_for_words(read):
+    text = "tokens,tags\n\"['a' ','\n 'b']\",[1 0 0]\n"
+    assert read(text)[0].forms == ["a", ",", "b"]
 
 
 def test_a_word_may_hold_a_line_break_and_later_lines_keep_their_numbers(read):
