@@ -43,6 +43,20 @@ def test_random_splits_whose_halves_share_words(seed, monkeypatch):
     ss.check_recurrence(recurrence, seed=seed, **sizes)
 
 
+@pytest.mark.slow
+def test_halves_that_share_words_in_a_long_input(monkeypatch):
+    """At a size that takes several stages, with a weight that needs all three positions."""
+    monkeypatch.setattr(kernels, "MOST_TERMS", 0)
+    text = "T[i, i+2] += 1; T[i, j] += T[i, j-1]; S[i, j] += T[i, k+2] * T[k, j] * s[i, k, j-1]"
+    s, lengths = np.random.default_rng(0).normal(size=(30,) * 3), np.array([30, 2, 17])
+    shared = ss.Recurrence(text, goal="S[0, n]", s="n n n")
+    marginals = jax.jit(lambda s: shared(s=s, lengths=lengths).marginals()["s"])(np.stack([s] * 3))
+    for found, n in zip(marginals, lengths, strict=True):
+        expected = np.zeros_like(s)
+        expected[0, : n - 1, n - 1] = jax.nn.softmax(s[0, : n - 1, n - 1])
+        assert_allclose(found, expected, atol=1e-6)
+
+
 def test_halves_that_share_their_root():
     rooted = ss.Recurrence(
         "T[i, i+1] += 1; T[i, j] += T[i, j-1]; S[i, j] += T[i, k+1] * T[k, j] * root[k]",

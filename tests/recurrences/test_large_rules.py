@@ -80,6 +80,7 @@ TREE = "T[i, i+1] += 1; T[i, j] += T[i, k0]"
 PAST_A_LIMIT = {
     "100,000 items and weights": (STEP + " * w[t]" * 100_000, {}),
     "limit of 1,000$": (STEP + " * " + "(" * 1001 + "w[t]" + ")" * 1001, {}),
+    "limit of 200$": (STEP + " * w[" + "(" * 200 + "t" + ")" * 200 + "]", {}),
     "1,000 signs": (STEP + " * w[t" + "+1" * 1001 + "]", {}),
     "65 axes, past the limit of 64": (STEP + " * w[" + "t, " * 65 + "]", {}),
     "66 axes, past the limit of 64": (STEP + " * w[t]", {"w": "n " * 66}),
@@ -150,7 +151,7 @@ def test_a_long_step_counts_where_it_fits():
     ("text", "goal", "axes"),
     [
         ("F[0] += 1; F[t+10000000000] += F[t] * w[t]; G[t+10000000000] += F[t]", "G[n]", "n"),
-        pytest.param("D[i+10000, j] += w[i, j]", "D[n, m]", "n m", marks=pytest.mark.slow),
+        pytest.param("D[i+10000, j] += w[i, j]", "D[n, m]", "n m+1", marks=pytest.mark.slow),
         pytest.param("T[i, i+10000] += w[i]", "T[0, n]", "n", marks=pytest.mark.slow),
     ],
 )

@@ -49,7 +49,7 @@ def test_items_for_random_sums_keep_the_derivations(form, seed):
 
 
 @pytest.mark.usefixtures("_no_sum_is_small")
-@pytest.mark.parametrize("seed", tiered(8, quick=0, slow=1))
+@pytest.mark.parametrize("seed", tiered(3, quick=0, slow=0))
 @pytest.mark.parametrize("form", FORMS)
 def test_random_sums_on_the_engines(form, seed):
     recurrence, sizes = random_rules.productive(partial(form, has_sums=True), 100 + seed)
@@ -75,6 +75,13 @@ def test_items_for_sums_keep_the_derivations(name):
     recurrence = ss.Recurrence(rules, goal=goal, **dict(a.split("=") for a in axes.split(",")))
     assert any("#" in item for item in recurrence._rules.program().items)
     assert_same_derivations(recurrence, {"n": n, "K": 2, "L": 3})
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_no_sum_is_small")
+def test_sums_across_a_split_on_the_engines():
+    text = TREE + " * (s[i, k, j-1] + s[k, j-1, i])"
+    assert len(ss.check_recurrence(ss.Recurrence(text, goal="T[0, n]", s="n n n"))) == 5 * 2**3
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ DEEPEST_BRACKETS = 1_000
 # In one item or weight. An array can have no more axes than this.
 MOST_INDICES = 64
 MOST_SIGNS = 1_000
+DEEPEST_IN_INDICES = 200
 LARGEST_NUMBER = 10**18
 # Positions that one product sums over. Bounding them takes time cubic in their number.
 MOST_SUMMED_POSITIONS = 100

@@ -84,15 +84,19 @@ def _lines(text: str, shown: str = "") -> list[str]:
         line = source[source.rfind("\n", 0, place) + 1 :].partition("\n")[0]
         return mistake(shown or line.strip(), advice)
 
-    lines, opened, start, factors, in_indices = [], list[int](), 0, 0, 0
+    lines, opened, start, factors = [], list[int](), 0, 0
+    # How many square brackets are open, and how many round ones were before the first of them.
+    in_indices = outside = 0
     for mark in _MARKS.finditer(source):
         symbol, place = mark[0], mark.start()
+        outside = outside if in_indices else len(opened)
         in_indices += (symbol == "[") - (symbol == "]")
         factors += symbol in ("+=", "+", "*") and not in_indices
         if symbol in _CLOSERS:
             opened.append(place)
-            if len(opened) - in_indices > limits.DEEPEST_BRACKETS:
-                raise at(place, f"brackets nest past the limit of {limits.DEEPEST_BRACKETS:,}")
+            deepest = limits.DEEPEST_IN_INDICES if in_indices else limits.DEEPEST_BRACKETS
+            if len(opened) - outside * bool(in_indices) > deepest:
+                raise at(place, f"brackets nest past the limit of {deepest:,}")
         elif symbol in _CLOSERS.values():
             if not opened or _CLOSERS[source[opened.pop()]] != symbol:
                 raise at(place, f"unmatched '{symbol}'. {_AS_PYTHON}")

@@ -179,11 +179,17 @@ def _compile(source: Rules, absent: frozenset[str]) -> Program:
         return _with_variants_if_cyclic(source.signature, statements)
     except ValueError:
         # An item for a sum has one region for all its products. Apart, they can prove more.
-        counts = (count_of(statement.product) for statement in statements)
-        if not 0 < sum(count for count in counts if count > 1) <= limits.MOST_PRODUCTS:
+        if not _can_multiply_out(statements):
             raise
     statements = [new for old in statements for new in multiplied_out(old)]
     return _with_variants_if_cyclic(source.signature, statements)
+
+
+def _can_multiply_out(statements: list[Statement]) -> bool:
+    """Whether they have sums, and would be within the limits without them."""
+    sums = [(count, len(s.body)) for s in statements if (count := count_of(s.product)) > 1]
+    products, factors = sum(count for count, _ in sums), sum(count * size for count, size in sums)
+    return 0 < products <= limits.MOST_PRODUCTS and factors <= limits.MOST_FACTORS
 
 
 def _with_variants_if_cyclic(signature: Signature, statements: list[Statement]) -> Program:
