@@ -64,6 +64,8 @@ CASES = {
     "sums in the goal": (STEP, "(F[n] + F[n-1]) * (v[n-1] + w[a]) * (w[a] + 1)", "v=n,w=K", 2),
     "unequal halves": ("T[i, i+1] += 1; T[i, j] += (T[i, k] + T[i+1, k]) * (v[k] + v[i]) * (T[k, j] + T[k+1, j])", "T[0, n]", "v=n", 4),
     "a word at one end": ("T[i, i+1] += 1; T[i, j] += (T[i, i+1] + T[i, i+1] * v[i]) * (v[i] + v[j-1]) * T[i+1, j]", "T[0, n]", "v=n", 3),
+    "sums at a split, in a bracket": (TREE + " * (1 + (v[k] + 1) * (v[k-1] + v[0]))", "T[0, n]", "v=n", 3),
+    "weights inside a half of the goal": (TREE, "T[0, h] * (T[h, n] + T[h, n] * (w[a] + 1) * (w[a] + w[0])) * (v[h] + 1)", "v=n,w=K", 2),
     "sums across a split": (TREE + " * (s[i, k, j-1] + v[k]) * (v[i] + v[k] + v[j-1])", "T[0, n]", "s=n n n,v=n", 3),
 }  # fmt: skip
 
@@ -93,6 +95,7 @@ def test_sums_across_a_split_on_the_engines():
         ("F[0, 0] += 1; F[t+1, 0] += F[t, 1]; F[t, 1] += F[t, 0]", " * (w[t, 0] + w[t, a])", "F[n, b] * w[0, b]", "n+1 2"),
         ("D[0, 0] += 1; D[i, j] += (D[i-1, j] + D[i, j-1])", " * (w[i, j] + 1)", "D[n, m]", "n+1 m+1"),
         (TREE, " * (w[i, k] + w[k, k]) * (w[k, j-1] + 1) * (w[i, j-1] + 1)", "T[0, n]", "n n"),
+        (TREE, " * (1 + (w[k] + 1) * (w[k] + 1) * (w[k] + 1))", "T[0, n]", "n"),
         (TREE, " * (w[i, k, j-1] + 1)", "T[0, n]", "n n n"),
     ],
 )  # fmt: skip
@@ -108,6 +111,11 @@ def test_a_weight_gives_its_size_only_to_items_that_it_multiplies():
         rules + " * (w[t, a] + 1)" * 5, goal="F[n]", w="n+1 K", u="K+1"
     )._rules.signature
     assert [{*map(str, signature.items[item][1])} for item in "AB"] == [{"K"}, {"K", "K+1"}]
+
+
+def test_many_sums_at_a_split_inside_a_bracket():
+    text = TREE + " * (1 + w[k]" + " * (w[k] + 1)" * 24 + ")"
+    assert len(ss.Recurrence(text, goal="T[0, n]", w="n")._rules.program().terms) < 3 * 24
 
 
 def test_a_few_products_need_no_item():

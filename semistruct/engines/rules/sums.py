@@ -221,7 +221,14 @@ class _Rewriter:
         for body in partial.bodies:
             variables = dict.fromkeys(variables_of(body))
             needed = [v for v in variables if v in here.shared or whole.uses[v] > partial.uses[v]]
-            places = self._places(needed) | self.ends.intersection(variables)
+            # An item for weights alone has the head's positions, where the text may not.
+            own = (
+                i.variable
+                for f in body
+                if f.name in self.tables
+                for i in f.indices[: len(self.own)]
+            )
+            places = self._places(needed) | self.ends.intersection(own)
             labels = [variable for variable in needed if variable not in places]
             positions = self._positions(body, places)
             is_ragged = any(here.scopes[label] in self.ragged for label in labels)
@@ -243,11 +250,16 @@ class _Rewriter:
         """Those of an item that can stand for a product, of which the rest needs `places`."""
         if self.signature.form != "spans":
             return self.own
+        spans = [part.indices[:2] for part in self._parts(body)]
+        if not spans and self.here.within:
+            # In a bracket whose only position is a split, weights make an empty span there.
+            own = self._places(self.whole.uses)
+            if len(own) == 1 and places <= own <= self.here.bound - self.ends:
+                return (Index(min(own)),) * 2
         # Alone, a span at one end of the head's, such as `W[i, i+1]`, need not lie inside it.
-        ends = [{index.variable for index in part.indices[:2]} for part in self._parts(body)]
-        if places <= self.ends and not (ends and all(len(own) == 1 for own in ends)):
+        is_at_one_end = bool(spans) and all(a.variable == b.variable for a, b in spans)
+        if places <= self.ends and not is_at_one_end:
             return self.own
-        spans = [factor.indices[:2] for factor in body if factor.name in self.items]
         firsts, lasts = (
             {index for index in ends if index.variable in places or not index.variable}
             for ends in ([span[0] for span in spans], [span[1] for span in spans])
