@@ -28,26 +28,46 @@ LAYERS = [
 DEPTH = {folder: depth for depth, group in enumerate(LAYERS) for folder in group}
 
 
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
 @pytest.mark.parametrize(
     "path", sorted(PACKAGE.glob("*/**/*.py")), ids=lambda p: str(p.relative_to(PACKAGE))
 )
 def test_imports_point_down(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            assert node.level == 0
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        for package, _, rest in (name.partition(".") for name in names):
-            if package == "semistruct" and rest != "__version__":
-                assert DEPTH[rest.partition(".")[0]] >= DEPTH[path.relative_to(PACKAGE).parts[0]]
+    for package, _, rest in (name.partition(".") for name in imports(path)):
+        if package == "semistruct" and rest != "__version__":
+            assert DEPTH[rest.partition(".")[0]] >= DEPTH[path.relative_to(PACKAGE).parts[0]]
+
+
+# The stages of the compiler, each with all that it may import besides itself.
+STAGES = {
+    "rules": [],
+    "schedule": ["engines.rules"],
+    "native": ["engines.schedule", "engines.rules", "engines.settings", "semirings"],
+}
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_imports_point_down_in_the_compiler(stage):
+    paths = sorted(PACKAGE.glob(f"engines/{stage}/*.py"))
+    names = {name for path in paths for name in imports(path)}
+    allowed = tuple(f"semistruct.{name}" for name in [f"engines.{stage}", *STAGES[stage]])
+    assert not {n for n in names if n.startswith("semistruct.") and not n.startswith(allowed)}
+    assert any(name.startswith("jax") for name in names) == (stage == "native")
 
 
 def test_import_is_light():
     program = "import sys, semistruct; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "jax" in loaded
-    assert not {"flax", "optax", "matplotlib", "tqdm"} & set(loaded)
+    assert not {"flax", "llvmlite", "optax", "matplotlib", "tqdm"} & set(loaded)
 
 
 def test_only_public_jax_is_used():

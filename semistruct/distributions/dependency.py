@@ -189,8 +189,8 @@ class DependencyCRF(ByRules):
         graph = self._graph()
         return spanning.total(semiring, arcs.value, self._usable(graph), graph)
 
-    def _engine(self, semiring: Semiring) -> str:
-        return super()._engine(semiring) if self.projective else "spanning trees"
+    def _engine(self, semiring: Semiring, examples: int) -> str:
+        return super()._engine(semiring, examples) if self.projective else "spanning trees"
 
     def _evaluate(self, semiring: Semiring) -> Any:
         if self.projective:

@@ -63,7 +63,7 @@ class SpanningTreeCRF(Distribution):
     def _may_pad(self) -> bool:
         return True
 
-    def _engine(self, semiring: Semiring) -> str:
+    def _engine(self, semiring: Semiring, examples: int) -> str:
         return "spanning trees"
 
     def _directed(self) -> DependencyCRF:

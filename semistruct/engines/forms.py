@@ -33,6 +33,8 @@ class Forms:
     transposed: "Forms | None" = None
     # The `in_axes` of each enclosing `vmap`, innermost first.
     axes: tuple[tuple[int | None, ...], ...] = ()
+    # Whether `on_one_cpu` and `pullback` can run on this system, and pay for so many examples.
+    suits: Callable[[int], bool] | None = None
 
     def mapped(self, function: Callable[..., Any], over: Any = jax.vmap) -> Callable[..., Any]:
         """A function of one example's pytrees, on the leaves of the whole batch."""
@@ -114,7 +116,8 @@ def _jvp_with_pullback(primals: Sequence[jax.Array], tangents: Sequence[Any], fo
     def linear_forms(portable: Any, on_one_cpu: Any, like: Any, operands: list[Any]) -> Forms:
         structure = jax.tree.structure((*forms.structure.unflatten(primals), operands))
         axes = forms.axes_with(len(primals), len(operands))
-        return Forms(portable, on_one_cpu, like, structure, linear=len(operands), axes=axes)
+        own = Forms(portable, on_one_cpu, like, structure, linear=len(operands), axes=axes)
+        return replace(own, suits=forms.suits)
 
     results = choice.bind(*primals, forms=forms)
     tangents = [*map(ad.instantiate_zeros, tangents)]

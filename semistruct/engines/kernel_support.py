@@ -1,4 +1,4 @@
-"""Whether kernels are safe on this version of XLA.
+"""Whether marked kernels, which XLA itself compiles, are safe on this version of it.
 
 They rest on a mark that XLA does not document, and a version that mishandles it may abort the
 process. So on one that the tests have not seen, they are first tried in a process of their own.
@@ -16,8 +16,8 @@ from pathlib import Path
 import jax
 import jaxlib
 
-# Set to 0 or 1, it turns kernels off or on with no trial.
-SWITCH = "SEMISTRUCT_KERNELS"
+from semistruct.engines.native.machine import SWITCH, is_switched_on
+
 # The minor versions of jaxlib that have passed the tests.
 TESTED = ("0.10", "0.12")
 
@@ -28,11 +28,9 @@ _PASSED = "passed"
 
 def is_available() -> bool:
     """Whether to use kernels. Where a trial rules them out, it warns once."""
-    switch = os.environ.get(SWITCH, "")
-    if switch not in ("", "0", "1"):
-        raise ValueError(f"{SWITCH} must be 0 or 1; got {switch!r}")
-    if switch:
-        return switch == "1"
+    # Set to 0 or 1, the switch needs no trial.
+    if os.environ.get(SWITCH):
+        return is_switched_on()
     return jaxlib.__version__.rpartition(".")[0] in TESTED or _passes_trial()
 
 

@@ -1,7 +1,6 @@
 """Choosing between the forms of a computation once its devices are known."""
 
 import math
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -23,9 +22,9 @@ def choose(
     on_one_cpu: Callable[..., Any],
     like: Callable[..., Any],
     *arguments: Any,
-    block: int = sys.maxsize,
     is_symmetric: bool = False,
     pullback: Callable[..., Any] | None = None,
+    suits: Callable[[int], bool] | None = None,
 ) -> Any:
     """`portable(*arguments)`, which also gives derivatives. No form may close over tracers.
 
@@ -35,18 +34,19 @@ def choose(
             has one batch axis in front.
         like: Any cheap function whose results have the same shapes and types as `portable`'s.
         arguments: Pytrees of arrays.
-        block: The most examples that `on_one_cpu` should take at once. By default, all.
         is_symmetric: Whether the result is a symmetric matrix times the last argument, so that
             the same forms serve in reverse mode.
         pullback: Reverse mode for a CPU, batched like `on_one_cpu`. From the arguments and then the
             cotangents of the result's `floats`, it gives those of the arguments' `floats`.
+        suits: Whether to use the forms for a CPU on so many examples. By default they are
+            taken to be marked kernels, and used wherever those are safe.
     """
     leaves, structure = jax.tree.flatten(arguments)
     on_cpu, backward = (
-        function and partial(_in_blocks, function=function, most=block)
+        function and partial(_as_one_batch, function=function)
         for function in (on_one_cpu, pullback)
     )
-    forms = Forms(portable, on_cpu, like, structure, pullback=backward)
+    forms = Forms(portable, on_cpu, like, structure, pullback=backward, suits=suits)
     if is_symmetric:
         forms = replace(forms, linear=len(jax.tree.leaves(arguments[-1])))
     return bound(forms, leaves)
@@ -96,13 +96,6 @@ def quick_compilation() -> dict[str, Any]:
     return options
 
 
-def obstacle() -> str | None:
-    """Why a program for the default device would have no kernels, or None if it would."""
-    if jax.default_backend() != "cpu":
-        return "kernels are for CPUs"
-    return None if kernel_support.is_available() else "kernels are off, or failed their trial"
-
-
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, compiled for a CPU as one piece of machine code, loops and all.
 
@@ -123,28 +116,12 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(structure, [first, *rest])
 
 
-def _in_blocks(
-    forms: Forms, *leaves: jax.Array, function: Callable[..., Any], most: int
-) -> list[Any]:
-    """`function` on blocks of examples, with all the batch axes made into one."""
+def _as_one_batch(forms: Forms, *leaves: jax.Array, function: Callable[..., Any]) -> list[Any]:
+    """`function`, with all the batch axes made into one."""
     full, rank = forms.mapped(lambda *arguments: arguments)(*leaves), len(forms.axes)
     batch = full[0].shape[:rank]
-    count = math.prod(batch)
-    blocks = -(-count // most)
-
-    def of_block(block: list[jax.Array]) -> list[jax.Array]:
-        return jax.tree.leaves(function(*forms.structure.unflatten(block)))
-
-    def split(leaf: jax.Array) -> jax.Array:
-        padded = jnp.pad(leaf, [(0, -count % blocks)] + [(0, 0)] * (leaf.ndim - 1))
-        return padded.reshape(blocks, -1, *leaf.shape[1:])
-
-    merged = [leaf.reshape(count, *leaf.shape[rank:]) for leaf in full]
-    if blocks == 1:
-        results = of_block(merged)
-    else:
-        by_block = jax.lax.map(of_block, [*map(split, merged)])
-        results = [jax.lax.collapse(result, 0, 2)[:count] for result in by_block]
+    merged = [leaf.reshape(math.prod(batch), *leaf.shape[rank:]) for leaf in full]
+    results = jax.tree.leaves(function(*forms.structure.unflatten(merged)))
     return [result.reshape(*batch, *result.shape[1:]) for result in results]
 
 
@@ -172,7 +149,7 @@ def _lower_for_cpu(context: Any, *operands: Any, forms: Forms) -> Any:
     )
     # An exported program may run on a version of XLA that was never tried.
     is_portable = module.lowering_parameters.for_export or is_mixed or not has_work
-    if forms.on_one_cpu is None or is_portable or not kernel_support.is_available():
+    if forms.on_one_cpu is None or is_portable or not _suits(forms, context.avals_out[0].shape):
         return mlir.lower_fun(portably)(context, *operands, forms=forms)
     on_one_cpu = partial(forms.on_one_cpu, forms)
     if is_manual or devices.num_devices == 1:
@@ -181,6 +158,11 @@ def _lower_for_cpu(context: Any, *operands: Any, forms: Forms) -> Any:
     usable = [mesh for mesh in meshes if mesh is not None and mesh.size == devices.num_devices]
     mesh = usable[0] if usable else AbstractMesh((devices.num_devices,), ("examples",))
     return mlir.lower_fun(partial(_by_shards, on_one_cpu, forms, mesh))(context, *operands)
+
+
+def _suits(forms: Forms, shape: Sequence[int]) -> bool:
+    examples = math.prod(shape[: len(forms.axes)])
+    return forms.suits(examples) if forms.suits else kernel_support.is_available()
 
 
 def _by_shards(

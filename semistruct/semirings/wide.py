@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from semistruct.semirings import numerics, values
+from semistruct.semirings import numerics
 from semistruct.semirings.base import Semiring
 
 # `fold(add, total)` is one pass: it sets `total = add(total, factors)` for each term in turn.
@@ -79,15 +79,11 @@ class Wide(Semiring):
         """The product of a few factors. Even a lone sum is brought back into range."""
         return reduce(self.times, factors if len(factors) > 1 else [*factors, self.one()])
 
-    def sum_of(self, products: Sequence[Sequence[WideFloat]]) -> WideFloat:
-        """The sum of a few products, with its mantissa left as it comes."""
-        return self.sum_in_passes(
-            lambda add, total: numerics.computed_once(reduce(add, products, total)),
-            values.full_like(products[0][0], self.zero()),
-        )
-
     def sum_in_passes(self, fold: Fold, zero: WideFloat) -> WideFloat:
-        """The same for terms that come one at a time. `zero` has the shape of their sum."""
+        """A sum of terms that come one at a time, with its mantissa left as it comes.
+
+        `zero` has the shape of the sum.
+        """
 
         def raise_top(top: Array, factors: Sequence[WideFloat]) -> Array:
             exponent = loose_product(factors).exponent

@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import semistruct as ss
-from semistruct.semirings import entrywise
-from tests.engines.both_forms import on_kernels_and_portably
+from tests.engines.both_forms import has_kernel, on_kernels_and_portably
 from tests.user_semiring import Moments
 
 
@@ -142,7 +141,9 @@ def test_values_of_any_type(dtype):
             return (scores > -jnp.inf).astype(dtype)
 
     dist = ss.TreeCRF(np.zeros((6, 6, 1)))
-    assert dist.engine(Typed()) == "kernel"
+    assert dist.engine(Typed()) == (
+        "kernel" if "int" in dtype else f"plain: Typed uses the type {dtype}"
+    )
     assert dist.evaluate(Typed()) == 42
 
 
@@ -163,25 +164,10 @@ def test_a_distribution_says_which_engine_runs(monkeypatch):
     assert tree.engine(Soft(jax.random.key(0))) == "plain: Soft holds a random key"
     assert "over 16 numbers" in tree.engine(Long())
     assert ss.LinearChainCRF(np.ones((3, 2)), np.ones((2, 2))).engine() == "chain products"
+    for batch, way in (8, "kernel"), (7, "plain"):
+        segments = ss.SemiMarkovCRF(np.ones((batch, 4, 2, 2)), np.ones((2, 2)))
+        text = jax.jit(lambda dist: dist.log_partition()).lower(segments).as_text()
+        assert segments.engine().startswith(way)
+        assert has_kernel(text) == (way == "kernel")
     monkeypatch.setenv("SEMISTRUCT_KERNELS", "0")
     assert tree.engine().startswith("plain: kernels are off")
-
-
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda x: jnp.pad(x.T[::-1, 1:], [(1, 0), (0, 2)], constant_values=3).reshape(-1),
-        lambda x: jnp.concatenate(jnp.split(x, [1], 1)[::-1], 1) * jnp.arange(3.0),
-        lambda x: jnp.stack([*x]).prod(0) + x.min((0, 1)) + jax.nn.logsumexp(x, 0),
-        lambda x: (x.round().argmax(1), x.argmin(0), (x > 0).all(0)),
-        jax.grad(lambda x: (jax.nn.softmax(x[:, ::2]) ** 2).sum() + x.max()),
-    ],
-)
-def test_entry_by_entry_is_vmap(function):
-    arrays = np.random.default_rng(0).normal(size=(50, 2, 3)).astype("f")
-    by_entries = jax.jit(
-        lambda a: entrywise.joined(entrywise.apply(function, entrywise.split(a, 1)))
-    )
-    pairs = (jax.tree.leaves(f(arrays)) for f in (by_entries, jax.jit(jax.vmap(function))))
-    for ours, theirs in zip(*pairs, strict=True):
-        assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)

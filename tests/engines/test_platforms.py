@@ -12,7 +12,7 @@ import pytest
 
 import semistruct as ss
 from semistruct.engines import kernel_support
-from tests.engines.both_forms import MARK
+from tests.engines.both_forms import MARK, has_kernel, native_calls
 
 SPANS = np.ones((2, 4, 4, 1), "f")
 
@@ -22,8 +22,9 @@ def best(spans):
 
 
 def has_kernels():
+    """Marked ones, such as the walk back through a chart."""
     jax.clear_caches()
-    return MARK in jax.jit(best).lower(SPANS).as_text()
+    return MARK in jax.jit(lambda spans: ss.TreeCRF(spans).argmax()).lower(SPANS).as_text()
 
 
 @pytest.fixture
@@ -66,10 +67,12 @@ def test_the_switch_takes_only_0_or_1(monkeypatch):
 
 
 def test_an_exported_program_has_no_kernel():
+    both = jax.jit(lambda spans: (best(spans), ss.TreeCRF(spans).argmax()))
     assert has_kernels()
-    exported = jax.export.export(jax.jit(best))(SPANS)
-    assert MARK not in exported.mlir_module()
-    assert exported.call(SPANS).tolist() == [7, 7]
+    assert native_calls(both.lower(SPANS).as_text())
+    exported = jax.export.export(both)(SPANS)
+    assert not has_kernel(exported.mlir_module())
+    assert exported.call(SPANS)[0].tolist() == [7, 7]
 
 
 @pytest.mark.slow

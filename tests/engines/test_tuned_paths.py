@@ -8,9 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import semistruct as ss
-from semistruct.engines import kernels
 from tests.engines import textbook
-from tests.engines.both_forms import on_kernels_and_portably
+from tests.engines.both_forms import has_kernel, on_kernels_and_portably
 from tests.user_semiring import PlainLog
 
 WORDS = 34
@@ -159,7 +158,6 @@ def test_kernels_agree_with_the_plain_engines(name, batch, monkeypatch):
     ("kind", "shape"), [(ss.TreeCRF, (12, 12, 2)), (ss.AlignmentCRF, (13, 9, 3))]
 )
 def test_a_loss_through_the_marginals_runs_on_kernels_in_blocks(kind, shape, monkeypatch):
-    monkeypatch.setattr(kernels, "_CELLS_IN_CACHE", 1)
     rng = np.random.default_rng(0)
     scores, target = rng.normal(size=(2, 19, *shape)).astype("f")
     lengths = rng.integers(0, 13, 19)
@@ -177,7 +175,7 @@ def test_an_accelerator_gets_one_stage_and_no_kernel(monkeypatch):
         jax.clear_caches()
         traced = jax.jit(lambda spans: ss.TreeCRF(spans).max_score()).trace(np.zeros((40, 40, 1)))
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
-        assert "xla_cpu_small_call" not in text
+        assert not has_kernel(text)
         return text.count("stablehlo.while")
 
     assert loops() == 3

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import semistruct as ss
 from semistruct.engines import kernels
+from semistruct.engines.schedule import layout
 from tests.distributions.enumeration import dependency_trees
 from tests.recurrences import examples, random_rules
 from tests.user_semiring import PlainLog, UnrolledLog
@@ -31,6 +32,7 @@ def test_random_rules(form, seed, monkeypatch):
     recurrence, sizes = random_rules.productive(form, seed)
     if seed % 2:
         monkeypatch.setattr(kernels, "MOST_TERMS", 0)
+    monkeypatch.setattr(kernels, "_FEWEST_SEQUENCES", 1)
     assert f"engine: {form.__name__}" in repr(recurrence)
     ss.check_recurrence(recurrence, seed=seed, **sizes)
 
@@ -40,6 +42,7 @@ def test_random_splits_whose_halves_share_words(seed, monkeypatch):
     recurrence, sizes = random_rules.productive(random_rules.overlapping, seed)
     if seed % 2:
         monkeypatch.setattr(kernels, "MOST_TERMS", 0)
+    monkeypatch.setattr(kernels, "_FEWEST_SEQUENCES", 1)
     ss.check_recurrence(recurrence, seed=seed, **sizes)
 
 
@@ -70,10 +73,14 @@ def test_halves_that_share_their_root():
 
 
 @pytest.mark.parametrize("seed", tiered(24, quick=0, slow=1))
-@pytest.mark.parametrize("form", [random_rules.grid, random_rules.spans])
+@pytest.mark.parametrize("form", [random_rules.sequence, random_rules.grid, random_rules.spans])
 def test_kernels_agree_with_the_plain_engines_on_random_rules(form, seed, monkeypatch):
-    """At sizes that take several tiles and stages, with a length of its own for each example."""
+    """At sizes that take several vectors, tiles and blocks, with a length of its own for each example."""
     monkeypatch.setattr(kernels, "MOST_TERMS", 100)
+    if seed % 2 == 0:
+        monkeypatch.setattr(layout, "_MOST_LANES_UNTILED", 0)
+        monkeypatch.setattr(layout, "_STEPS_IN_A_TILE", 3)
+    monkeypatch.setattr(kernels, "_FEWEST_SEQUENCES", 1)
     (recurrence, small), rng = (
         random_rules.productive(form, 100 + seed),
         np.random.default_rng(seed),

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from semistruct.distributions.base import Distribution
 from semistruct.distributions.shared.model import Structure
-from semistruct.engines import dispatch, kernels, platforms
+from semistruct.engines import dispatch, kernels
 from semistruct.engines.backtrace.decoding import decode
 from semistruct.engines.backtrace.derivation import Derivation
 from semistruct.engines.backtrace.requests import Request
@@ -49,12 +49,15 @@ class ByRules(Distribution):
     def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
         return dispatch.total(semiring, self._problem(weights))
 
-    def _engine(self, semiring: Semiring) -> str:
+    def _engine(self, semiring: Semiring, examples: int) -> str:
         program = self._problem(self._weights(Log())).program
         path = dispatch.path(semiring, program)
         if path not in ("kernel", "plain"):
             return path
-        obstacle = kernels.obstacle(semiring, program) or platforms.obstacle()
+        if jax.default_backend() != "cpu":
+            return "plain: kernels are for CPUs"
+        obstacle = kernels.obstacle(semiring, program)
+        obstacle = obstacle or kernels.obstacle_for_a_batch(program, examples)
         return f"plain: {obstacle}" if obstacle else path
 
     def _log_scores(self) -> dict[str, Array | Lookup]:

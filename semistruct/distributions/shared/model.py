@@ -102,8 +102,8 @@ class Model(Fields):
         """The score arrays that change when disagreeing with `partial` is forbidden."""
         return self._tilted(forbid(self._no_bonus(), self._allowed(partial) & is_possible))
 
-    def _engine(self, semiring: Semiring) -> str:
-        """What `_total` runs on."""
+    def _engine(self, semiring: Semiring, examples: int) -> str:
+        """What `_total` runs on, in a batch of so many examples."""
         return f"{type(self).__name__}'s own"
 
     def _marginals(self) -> Parts:

@@ -73,7 +73,12 @@ def engine(model: Model, semiring: Semiring) -> str:
     found: list[str] = []
     # The k best are walks through the charts of the best score.
     inner = Max() if type(semiring) is KBest else semiring
-    jax.eval_shape(lambda model: each(model, lambda one: found.append(one._engine(inner))), model)
+    examples = math.prod(model.batch_shape)
+
+    def note(example: Model) -> None:
+        found.append(example._engine(inner, examples))
+
+    jax.eval_shape(lambda model: each(model, note), model)
     return found[0]
 
 

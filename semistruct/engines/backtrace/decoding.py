@@ -16,7 +16,6 @@ from semistruct.engines.backtrace.distinct import distinct, uniforms
 from semistruct.engines.backtrace.k_best import k_best
 from semistruct.engines.backtrace.requests import Argmax, Distinct, Request, Samples
 from semistruct.engines.backtrace.walk import Finished, blank, choices_shape, walk
-from semistruct.engines.grids import backpointers
 from semistruct.engines.problem import Inside, Problem
 from semistruct.engines.sequences import viterbi
 from semistruct.semirings import values
@@ -31,11 +30,7 @@ def decode(problem: Problem, request: Request) -> tuple[Derivation, Float[Array,
     program, constant = problem.program, lax.stop_gradient(problem)
     if isinstance(request, Argmax) and viterbi.serves(program):
         return values.index(viterbi.decode(constant), None)
-    if (
-        isinstance(request, Argmax)
-        and backpointers.serve(program)
-        and kernels.serve(Max(), program)
-    ):
+    if isinstance(request, Argmax) and kernels.has_backpointers(program):
         best = kernels.best_path(lambda one: values.index(_by_charts(one, request), 0), constant)
         return values.index(best, None)
     return _by_charts(problem, request)
@@ -63,7 +58,7 @@ def _by_charts(problem: Problem, request: Request) -> tuple[Derivation, Float[Ar
         noise = uniforms(request, math.prod(choices_shape(problem)), inside.total.dtype)
         return platforms.one_at_a_time(_distinct, like, ready, inside, noise)
 
-    # A sequence has no kernel of its own, and takes only maxima here, so it joins that of its walk.
+    # A sequence's maxima have no kernel of their own, so they join that of its walk.
     is_sequence = problem.program.signature.form == "sequence"
     search = partial(_best, request.size)
     derivations, totals = platforms.one_at_a_time(

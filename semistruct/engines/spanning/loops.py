@@ -12,9 +12,8 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from semistruct.engines.grids.loops import by_steps
 from semistruct.semirings import numerics, values
 
 T = TypeVar("T")
@@ -85,3 +84,14 @@ def _folded(
         return combine(total, values.take(matrix, row))
 
     return by_steps(step, 1, len(matrix), matrix[0])
+
+
+def by_steps(
+    step: Callable[[Array, T], T], start: ArrayLike, stop: ArrayLike, state: T, stride: int = 1
+) -> T:
+    """`step(index, state)` for each index in `range(start, stop, stride)`."""
+    return lax.while_loop(
+        lambda loop: loop[0] < stop,
+        lambda loop: (loop[0] + stride, step(*loop)),
+        (jnp.int32(start), state),
+    )[1]

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from semistruct.engines.grids.loops import by_steps
 from semistruct.engines.spanning.arithmetic import Arithmetic
-from semistruct.engines.spanning.loops import Loops
+from semistruct.engines.spanning.loops import Loops, by_steps
 from semistruct.engines.spanning.matrix_tree import Layout
 from semistruct.semirings import numerics, values
 from semistruct.semirings.values import Value

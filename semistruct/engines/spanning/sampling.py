@@ -19,9 +19,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from semistruct.engines import platforms
-from semistruct.engines.grids.loops import by_steps
 from semistruct.engines.spanning import matrix_tree_products
-from semistruct.engines.spanning.loops import Loops
+from semistruct.engines.spanning.loops import Loops, by_steps
 from semistruct.engines.spanning.matrix_tree import Layout
 from semistruct.engines.spanning.matrix_tree_products import Eliminated
 from semistruct.semirings import numerics, values

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from semistruct.engines.grids.loops import by_steps
+from semistruct.engines.spanning.loops import by_steps
 from semistruct.semirings import numerics, values
 
 

@@ -1,0 +1,191 @@
+"""What a kernel is given: numbers, the caller's arrays, and scratch memory for its charts."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from semistruct.engines.native import handler
+from semistruct.engines.native.arithmetic import Fields, Types
+from semistruct.engines.native.code import INT64, POINTER, Module, Operand, Value, Variable
+from semistruct.engines.native.memory import Buffer, Offset
+from semistruct.engines.rules.signature import Extent
+from semistruct.engines.schedule.layout import CACHE_LINE, Storage
+
+SCRATCH = "scratch"
+# By name, the leaves of each argument or result: a type, and how many numbers an entry has.
+Leaves: TypeAlias = tuple[tuple[Hashable, tuple[tuple[np.dtype, int], ...]], ...]
+
+
+class Place(NamedTuple):
+    """An entry of an array for each lane: `start + spread`, where `mask` holds."""
+
+    start: Value
+    spread: Value
+    mask: Value
+
+
+class Array(NamedTuple):
+    """A pytree of the caller's, with one batch axis, as a buffer and a type for each field."""
+
+    # Each has the buffer, the type, the numbers in an entry, and this one's place among them.
+    fields: tuple[tuple[Buffer, np.dtype, int, int], ...]
+
+    def _addresses(self, place: Place) -> list[tuple[Buffer, np.dtype, Value, Value]]:
+        return [
+            (buffer, dtype, (place.start * count + own) * size, place.spread * (count * size))
+            for buffer, dtype, count, own in self.fields
+            for size in [dtype.itemsize]
+        ]
+
+    def gather(self, place: Place) -> Fields:
+        """The entries, or junk where they are masked."""
+        addresses = self._addresses(place)
+        return tuple(own.gather(a, b, place.mask, dtype) for own, dtype, a, b in addresses)
+
+    def scatter(self, place: Place, fields: Fields, adds: bool = False) -> None:
+        """Write entries, or add to them."""
+        for (buffer, dtype, *at), field in zip(self._addresses(place), fields, strict=True):
+            buffer.scatter(at[0], at[1], place.mask, field.to(dtype), adds)
+
+    def entry(self, number: Value) -> Fields:
+        """One entry."""
+        return tuple(b.load((number * n + own) * t.itemsize, t) for b, t, n, own in self.fields)
+
+    def set_entry(self, number: Value, fields: Fields) -> None:
+        """Write one entry."""
+        for (buffer, dtype, count, own), field in zip(self.fields, fields, strict=True):
+            buffer.store((number * count + own) * dtype.itemsize, field)
+
+    def clear(self, start: Value, stop: Value) -> None:
+        """Set some entries to 0."""
+        for buffer, dtype, count, own in self.fields:
+            if not own:
+                size = count * dtype.itemsize
+                buffer.part(start * size, (stop - start) * size).clear()
+
+
+class Cell(NamedTuple):
+    """Where a vector lies in a chart: its step, the flat index of its labels, and along its row."""
+
+    step: Operand
+    label: Operand
+    along: Operand
+    # For the half of a split: the split point, and the steps and the cells that each one moves it.
+    moved: tuple[Value, int, Operand] | None = None
+
+
+class Chart:
+    """A part of the scratch memory, as a `Storage` describes it."""
+
+    def __init__(self, frame: "Frame", name: Hashable, types: Types) -> None:
+        self.types, self._width = types, frame.width
+        start, size, self._row, self._plane, self._mask, self._margin = (
+            frame.number((name, part))
+            for part in ("start", "bytes", "row", "plane", "mask", "margin")
+        )
+        self.storage, self.buffer = frame.storage[name], frame.scratch.part(start, size)
+
+    def offsets(self, cell: Cell) -> list[Offset]:
+        """That of each field."""
+        like, depth = self._row.like, self.storage.depth
+        row = like(cell.step) // self.storage.steps_in_a_row
+        start = self._plane * (like(cell.label) * len(self.types))
+        if depth != 1:
+            start += self._row * (row if depth is None else row & self._mask)
+        along = self._margin + cell.along
+        fixed = [start + self._plane * n + along * t.itemsize for n, t in enumerate(self.types)]
+        if cell.moved is None:
+            return [*fixed]
+        count, steps, cells = cell.moved
+        strides = (self._row * steps + cells * dtype.itemsize for dtype in self.types)
+        return [(own, count * stride) for own, stride in zip(fixed, strides, strict=True)]
+
+    def load(self, cell: Cell) -> Fields:
+        """A vector of values."""
+        pairs = zip(self.offsets(cell), self.types, strict=True)
+        return tuple(self.buffer.load(offset, dtype, self._width) for offset, dtype in pairs)
+
+    def store(self, cell: Cell, fields: Fields) -> None:
+        """Write one."""
+        for offset, dtype, field in zip(self.offsets(cell), self.types, fields, strict=True):
+            self.buffer.store(offset, field.to(dtype).repeated(self._width))
+
+    def add(self, cell: Cell, fields: Fields, mask: Value) -> None:
+        """Add to the values where `mask` holds."""
+        pairs = zip(self.load(cell), fields, strict=True)
+        self.store(cell, tuple(mask.where(old + new.to(old.dtype), old) for old, new in pairs))
+
+
+class Frame:
+    """A kernel that is being written. It notes the numbers and the charts that are asked for."""
+
+    def __init__(self, arguments: Leaves, results: Leaves, width: int, is_checked: bool) -> None:
+        self.task = handler.new_kernel(Module())
+        self.function, self.width = self.task.frame.function, width
+        self.numbers: list[Hashable] = [*handler.PLAN]
+        self.storage: dict[Hashable, Storage] = {}
+        self._fault = self.task.fault if is_checked else None
+        self.arrays = self._arrays("args", arguments) | self._arrays("rets", results)
+        whole = self.arrays[SCRATCH].fields[0][0]
+        address = self.function.emit(f"ptrtoint {whole.pointer} to i64", INT64)
+        start = (-address & (CACHE_LINE - 1)) + self.task.worker * self.number("charts")
+        self.scratch = whole.part(start, self.number("charts"))
+
+    def _arrays(self, side: str, leaves: Leaves) -> dict[Hashable, Array]:
+        pointers, found, number = handler.field(self.task.frame, f"CallFrame.{side}.{side}"), {}, 0
+        for name, own in leaves:
+            fields = []
+            for dtype, count in own:
+                buffer = self._buffer(pointers.offset_by(8 * number).load(POINTER), dtype)
+                fields += [(buffer, dtype, count, place) for place in range(count)]
+                number += 1
+            found[name] = Array(tuple(fields))
+        return found
+
+    def _buffer(self, described: Value, dtype: np.dtype) -> Buffer:
+        size = self.function.constant(dtype.itemsize)
+        if self._fault is not None:
+            product, axes = Variable(size), handler.field(described, "Buffer.dims")
+            with self.function.loop(0, handler.field(described, "Buffer.rank", INT64)) as axis:
+                product.set([product.get()[0] * axes.offset_by(axis * 8).load(INT64)])
+            (size,) = product.get()
+        return Buffer(handler.field(described, "Buffer.data"), size, self._fault)
+
+    def number(self, name: Hashable) -> Value:
+        """One of `Layout.numbers`."""
+        function, key = self.function, ("number", name)
+        if key not in function.known:
+            if name not in self.numbers:
+                self.numbers.append(name)
+            with function.at_start():
+                function.known[key] = handler.number(self.task.frame, self.numbers.index(name))
+        return function.known[key]
+
+    def size(self, extent: Extent) -> Value:
+        """How many values an index takes."""
+        found = self.function.constant(0)
+        for name, offset in extent:
+            found = found.max(self.number(("size", name)) + offset if name else offset)
+        return found
+
+    def count(self, extents: Sequence[Extent]) -> Value:
+        """How many entries an array has whose axes have these extents."""
+        return math.prod(map(self.size, extents), start=self.function.constant(1))
+
+    def new_chart(
+        self, name: Hashable, types: Types, labels: Sequence[Extent] = (), **storage: object
+    ) -> Chart:
+        """A chart, which must be made before any loop or branch. See `Storage` for its options."""
+        sizes = tuple(dtype.itemsize for dtype in types)
+        self.storage[name] = Storage(tuple(labels), sizes, **storage)  # type: ignore[arg-type]
+        return Chart(self, name, types)
+
+
+def leaves_of(trees: Mapping[Hashable, tuple[Sequence[np.ndarray], int]]) -> Leaves:
+    """For named lists of arrays, each with the number of its axes that are not an entry's own."""
+    return tuple(
+        (name, tuple((np.dtype(leaf.dtype), math.prod(leaf.shape[rank:])) for leaf in leaves))
+        for name, (leaves, rank) in trees.items()
+    )

@@ -1,0 +1,166 @@
+"""The outside pass: the schedule reversed, with each cell handing its cotangent to its factors.
+
+Each way of reading an item has a chart of cotangents to itself. So spans that share neither end
+never add to the same entry, and threads can share a chart.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from semistruct.engines.native.arithmetic import Arithmetic, Fields, Operand
+from semistruct.engines.native.cells import Cells
+from semistruct.engines.native.code import Value, Variable
+from semistruct.engines.native.frame import Cell, Chart, Frame
+from semistruct.engines.native.inside import CHUNK, Inside, odd_terms
+from semistruct.engines.native.weights import Gradients, where
+from semistruct.engines.rules.syntax import Factor, Index
+from semistruct.engines.schedule import layout
+from semistruct.engines.schedule.statements import RESULT, Schedule, Statement
+
+
+class Outside(Inside):
+    """A kernel that gives the total and its `Gradients`, from any "cotangent" of the total."""
+
+    sweeps = 2
+
+    def __init__(self, frame: Frame, schedule: Schedule, arithmetic: Arithmetic) -> None:
+        super().__init__(frame, schedule, arithmetic)
+        self.gradients, types = Gradients(self.weights), arithmetic.cotangent_types(True)
+        self._cotangents = defaultdict[str, dict[tuple[Index, ...], Chart]](dict)
+        for read in schedule.factors():
+            if (
+                read.name in self.charts
+                and (way := self._way(read)) not in self._cotangents[read.name]
+            ):
+                labels, depth = schedule.items[read.name], layout.depth_for(schedule, [read])
+                chart = frame.new_chart(("cotangent", read.name, way), types, labels, depth=depth)
+                self._cotangents[read.name][way] = chart
+        if not arithmetic.has_shares:
+            longest = tuple(i for s in schedule.all if s.summed for i in s.extents[s.summed])
+            labels = ((Index("", 1), *(index.plus(CHUNK + 1) for index in longest)),)
+            self._partial_sums = frame.new_chart("sums", arithmetic.types(True), labels, depth=1)
+
+    def _way(self, read: Factor) -> tuple[Index, ...]:
+        return read.indices[: len(self.schedule.positions)]
+
+    def _depth(self, item: str) -> int | None:
+        return None
+
+    def _set_up(self) -> None:
+        super()._set_up()
+        self.gradients.clear()
+        for charts in self._cotangents.values():
+            for chart in charts.values():
+                chart.buffer.clear()
+
+    def _finish(self) -> None:
+        self.gradients.finish()
+
+    def _go_back(self, first: Value, stop: Value) -> None:
+        with self.block.sweep(first, stop, is_backward=True) as cells:
+            with self._at_goal(cells) as goals:
+                for statement in reversed(self.schedule.final):
+                    self._hand_down(statement, goals)
+            for statement in reversed(self.schedule.statements):
+                self._hand_down(statement, cells)
+
+    def _hand_down(self, statement: Statement, outer: Cells) -> None:
+        with outer.over(statement.labels, statement.extents) as cells:
+            cotangent = self._collect(statement, cells)
+            if statement.summed:
+                with self._terms(statement, cells) as terms:
+                    by = self._by_shares if self.arithmetic.has_shares else self._by_partial_sums
+                    by(statement, cells, cotangent, *terms)
+                return
+            for products in self._cases(statement, cells):
+                operands = [self._factors(statement, own, cells) for own in products]
+                by_factor = defaultdict[Factor, list[Fields]](list)
+                for own, found in zip(
+                    products, self._pull_back(cells, operands, cotangent), strict=True
+                ):
+                    for factor, fields in zip(own.factors, found, strict=False):
+                        by_factor[factor].append(
+                            where(cells.hold(own.guards), fields, _zeros(fields))
+                        )
+                for factor, terms_of_one in by_factor.items():
+                    self._give(statement, factor, cells, _total(terms_of_one))
+
+    def _collect(self, statement: Statement, cells: Cells) -> Fields:
+        """All that these cells have been handed. Their rows are then free for earlier steps."""
+        if statement.item == RESULT:
+            given = self.frame.arrays["cotangent"].gather(self.block.examples)
+            return self.arithmetic.seed(self._own(RESULT, cells), given)
+        types, cell = self.arithmetic.cotangent_types(True), self._cell(statement, cells)
+        terms = []
+        for chart in self._cotangents[statement.item].values():
+            terms.append(chart.load(cell))
+            if chart.storage.depth is not None:
+                chart.store(cell, _zeros(terms[-1]))
+        return _total(terms) if terms else tuple(self.function.constant(0, own) for own in types)
+
+    def _pull_back(
+        self, cells: Cells, products: Sequence[Sequence[Operand]], cotangent: Fields
+    ) -> list[list[Fields]]:
+        of_factors, of_parameters = self.arithmetic.pull_back(products, cotangent)
+        self.gradients.add_to_parameters(cells, of_parameters)
+        return of_factors
+
+    def _give(self, statement: Statement, factor: Factor, cells: Cells, cotangent: Fields) -> None:
+        if factor.name not in self.charts:
+            self.gradients.add(factor, cells, cotangent)
+            return
+        cell, fits, exists = self._locate(statement, factor, cells)
+        with self.function.when(fits):
+            chart = self._cotangents[factor.name][self._way(factor)]
+            chart.add(cell, cotangent, cells.is_real & exists)
+
+    def _give_all(self, statement: Statement, term: Cells, cotangents: Sequence[Fields]) -> None:
+        for factor, cotangent in zip(statement.products[0].factors, cotangents, strict=True):
+            self._give(statement, factor, term, cotangent)
+
+    def _by_shares(
+        self, statement: Statement, cells: Cells, cotangent: Fields, first: Value, count: Value
+    ) -> None:
+        total = self.charts[statement.item].load(self._cell(statement, cells))
+        share = self.arithmetic.shares(total, cotangent)
+        with self.function.loop(first, first + count) as value:
+            term = self._term(statement, cells, value)
+            self._give_all(
+                statement, term, share(self._factors(statement, statement.products[0], term))
+            )
+
+    def _by_partial_sums(
+        self, statement: Statement, cells: Cells, cotangent: Fields, first: Value, count: Value
+    ) -> None:
+        """Take the sum again, noting what each chunk is added to, and go back through it."""
+
+        def before(start: Value) -> Cell:
+            return Cell(
+                0, (start - first + (CHUNK - 1)) // CHUNK, self.frame.task.part * self.frame.width
+            )
+
+        def note(start: Value, total: Fields) -> None:
+            self._partial_sums.store(before(start), total)
+
+        odd, last = odd_terms(count), first + count - CHUNK
+        with self.function.when(count > CHUNK):
+            self._fold(statement, cells, self._zeros(), first, count, last, note)
+        remaining = Variable(*(own.repeated(self.frame.width) for own in cotangent))
+        with self.function.loop(last, first, -CHUNK) as start:
+            terms, products = self._chunk(statement, cells, start)
+            products.append([Operand(self._partial_sums.load(before(start)), True)])
+            *found, (earlier,) = self._pull_back(cells, products, remaining.get())
+            remaining.set(earlier)
+            for pair in zip(terms, found, strict=True):
+                self._give_all(statement, *pair)
+        terms, products = self._chunk(statement, cells, first, odd)
+        for pair in zip(terms, self._pull_back(cells, products, remaining.get()), strict=True):
+            self._give_all(statement, *pair)
+
+
+def _zeros(fields: Fields) -> Fields:
+    return tuple(field.like(0) for field in fields)
+
+
+def _total(terms: Sequence[Fields]) -> Fields:
+    return tuple(sum(own[1:], own[0]) for own in zip(*terms, strict=True))
