@@ -105,6 +105,7 @@ def _affine(name: str, mode: str, in_parasail: str) -> Row:
             "parasail": partial(_parasail, in_parasail, (_OPEN, _EXTEND)),
             "Biopython": partial(_biopython, mode),
         },
+        target=0.4,
     )
 
 
@@ -160,13 +161,14 @@ ROWS = [
         [(32, 200)] * 2,
         _dtw,
         {"dtaidistance": _dtaidistance},
-        target=2,
+        target=5,
     ),
     Row(
         "DTW distance in a band of 50, B32 n2,000 m2,000",
         [(32, 2000)] * 2,
         partial(_dtw, band=50),
         {"dtaidistance": partial(_dtaidistance, window=51)},
+        target=2,
     ),
     Row(
         "soft-DTW grad, B32 n100 m100, 8 features",

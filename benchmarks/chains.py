@@ -116,8 +116,8 @@ ROWS: list[Row] = [
     _hmm_row("argmax", (1, 100_000, 4), band=None, target=1),
     _hmm_row("marginals", (1, 100_000, 4), band=None, target=1.5),
     _hmm_row("marginals", (8, 1000, 64), band=3, target=1.5),
-    _hmm_row("filter", (1, 100_000, 4), band=None, target=1),
-    _hmm_row("filter", (32, 128, 32), band=None, target=0.8),
+    _hmm_row("filter", (1, 100_000, 4), band=None, target=1.5),
+    _hmm_row("filter", (32, 128, 32), band=None, target=2),
     Row(
         name="gradient through the chain's marginals, B32 n128 K32",
         shapes=[(32, 128, 32), (32, 32), (32, 128, 32)],

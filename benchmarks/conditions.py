@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 
 import semistruct as ss
 from benchmarks import tasks
-from benchmarks.costs import cores, costs, speech
+from benchmarks.costs import compilation, cores, costs, speech, threads
 from benchmarks.runners import (
     Runner,
     best_times,
@@ -78,25 +77,6 @@ def growth() -> Table:
         for (small, large), power in (_milliseconds(*runners), task.time), (sizes, task.memory):
             cells += [f"{small:.1f} to {large:.0f}", f"{math.log10(large / small):.1f} ({power})"]
         yield cells
-
-
-def compilation() -> Table:
-    """Compiling the gradient at batch 4, and one sentence at a time outside `jit`."""
-    yield ["Distribution", "Gradient's compile, s", "First call, s", "20 lengths, s", "Again, ms"]
-    for name, task in TASKS.items():
-        compile_seconds = _runner(name, 4, 40).compile_seconds
-
-        def call(arrays: list, task: tasks.Task = task) -> list[jax.Array]:
-            return [task.build(*arrays, lengths=None).marginals().block_until_ready()]
-
-        sentences, seconds = [jax.device_put(task.arrays(1, n)) for n in range(5, 25)], []
-        jax.clear_caches()
-        for arrays in [*sentences, *sentences[-1:] * 5]:
-            started = time.perf_counter()
-            call(arrays)
-            seconds.append(time.perf_counter() - started)
-        cells = compile_seconds, seconds[0], sum(seconds[:20]), 1e3 * min(seconds[20:])
-        yield [name, *(f"{cell:.1f}" for cell in cells)]
 
 
 def padding() -> Table:
@@ -174,6 +154,7 @@ def main() -> None:
     measurements = (
         own,
         costs,
+        threads,
         cores,
         shapes,
         memory,

@@ -1,4 +1,4 @@
-"""What one question costs beside another, on several cores, and on a very long input."""
+"""What a question costs beside another, on several cores, in a new process and on a long input."""
 
 import os
 import resource
@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import semistruct as ss
 from benchmarks import tasks
-from benchmarks.runners import Runner, best_times, check_agreement, jax_runner
+from benchmarks.runners import Runner, best_times, check_agreement, jax_runner, start_jax
 from benchmarks.tasks import TASKS
 
 _HEADER = ["Time of", "ms", "Over that of", "ms", "Ratio"]
@@ -57,6 +57,23 @@ def cores() -> Iterator[list[str]]:
     yield from _in_new_process("sharded", JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
 
 
+def threads() -> Iterator[list[str]]:
+    """Kernels on one core and on all of them, each in a process that may use no others."""
+    yield ["Gradient", "One core, ms", f"{os.cpu_count()} cores, ms", "Speed-up"]
+    alone, together = (_in_new_process("pinned", CORES=str(n)) for n in (1, os.cpu_count()))
+    for (name, one), (_, every) in zip(alone, together, strict=True):
+        yield [name, one, every, f"{float(one) / float(every):.2f}x"]
+
+
+def compilation() -> Iterator[list[str]]:
+    """Compiling the gradient, and one sentence at a time outside `jit`, each in a new process."""
+    compiles = ["Gradient's compile, s", "At a second shape, s"]
+    yield ["Distribution", *compiles, "First call, s", "20 lengths, s", "Again, ms"]
+    for name in TASKS:
+        (under_jit,), (outside,) = (_in_new_process(way, TASK=name) for way in ("jit", "eager"))
+        yield [name, *under_jit, *outside]
+
+
 def speech() -> Iterator[list[str]]:
     """The whole process that aligns twenty minutes of speech, compiling included."""
     yield ["CTC forced alignment", "Time, s", "Peak of the process, GB"]
@@ -86,6 +103,36 @@ def _sharded() -> Iterator[list[str]]:
         )
 
 
+def _pinned() -> Iterator[list[str]]:
+    # XLA counts the cores when it first runs.
+    os.sched_setaffinity(0, range(int(os.environ["CORES"])))
+    for name, batch, n in (
+        *(("Eisner", *size) for size in [(32, 40), (16, 128), (1, 512)]),
+        ("tree", 16, 128),
+        ("alignment", 32, 200),
+    ):
+        runner = tasks.runner(TASKS[name].build, "grad", batch, n, TASKS[name].arrays(batch, n))
+        yield [f"{name}, B{batch} n{n}", f"{1e3 * best_times({0: runner})[0]:.2f}"]
+
+
+def _under_jit() -> Iterator[list[str]]:
+    task = TASKS[os.environ["TASK"]]
+    start_jax()
+    runners = (tasks.runner(task.build, "grad", *s, task.arrays(*s)) for s in [(4, 40), (5, 41)])
+    yield [f"{runner.compile_seconds:.2f}" for runner in runners]
+
+
+def _outside_jit() -> Iterator[list[str]]:
+    task = TASKS[os.environ["TASK"]]
+    start_jax()
+    sentences, seconds = [jax.device_put(task.arrays(1, n)) for n in range(5, 25)], []
+    for arrays in [*sentences, *sentences[15:16] * 20]:
+        started = time.perf_counter()
+        task.build(*arrays, lengths=None).marginals().block_until_ready()
+        seconds.append(time.perf_counter() - started)
+    yield [f"{cell:.2f}" for cell in (seconds[0], sum(seconds[:20]), 1e3 * min(seconds[20:]))]
+
+
 def _aligned() -> Iterator[list[str]]:
     frames, symbols, count = 60_000, 32, 18_000
     labels = np.random.default_rng(0).integers(1, symbols, count)
@@ -101,5 +148,6 @@ def _aligned() -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    for cells in {"sharded": _sharded, "aligned": _aligned}[sys.argv[1]]():
+    programs = {"sharded": _sharded, "pinned": _pinned, "aligned": _aligned}
+    for cells in (programs | {"jit": _under_jit, "eager": _outside_jit})[sys.argv[1]]():
         print("\t".join(cells))

@@ -108,13 +108,13 @@ def _second_derivative(question: str, is_tree: bool, target: float) -> Row:
 
 
 ROWS = [
-    _chain(32, 128, 32, gradient=True, floor=0.8, target=1.3),
+    _chain(32, 128, 32, gradient=True, floor=0.8, target=3),
     _chain(32, 64, 256, gradient=True, floor=0.8, target=1.2),
     _chain(32, 128, 32, gradient=False, floor=2, target=4),
-    _tree(32, 40, 8, floor=2, target=4),
-    _tree(16, 128, 8, floor=1.5, target=3),
-    _eisner(32, 40, gradient=True, floor=2.5, target=5),
-    _eisner(16, 128, gradient=True, floor=1.5, target=3),
+    _tree(32, 40, 8, floor=2, target=20),
+    _tree(16, 128, 8, floor=1.5, target=16),
+    _eisner(32, 40, gradient=True, floor=2.5, target=55),
+    _eisner(16, 128, gradient=True, floor=1.5, target=60),
     _eisner(32, 40, gradient=False, floor=5, target=15),
     Row(
         "PCFG grad, B4 n30 N30 P60",
@@ -131,10 +131,10 @@ ROWS = [
         {"SuPar": partial(peers.supar_dependency, kind="MatrixTree")},
         target=1.5,
     ),
-    _ctc(32, 200, 64, 40, target=1.5),
+    _ctc(32, 200, 64, 40, target=4),
     _ctc(16, 500, 1024, 100, target=2),
-    _second_derivative("entropy", is_tree=False, target=5),
-    _second_derivative("marginals", is_tree=False, target=10),
+    _second_derivative("entropy", is_tree=False, target=20),
+    _second_derivative("marginals", is_tree=False, target=40),
     _second_derivative("entropy", is_tree=True, target=4),
     Row(
         "tree marginals grad, B32 n40 L8",
@@ -171,7 +171,7 @@ ROWS = [
         [(32, 41, 41), (32, 41, 41, 41)],
         partial(_ours, tasks.second_order, 40, "grad"),
         {"SuPar": partial(peers.supar_dependency, kind="Dependency2oCRF")},
-        target=5,
+        target=20,
     ),
     Row(
         "HMM grad, B32 n128 K32",

@@ -42,7 +42,10 @@ def with_gradient(log_partition: Callable[..., jax.Array], count: int) -> Callab
 
 
 def jax_runner(function: Callable[..., Any], arrays: Arrays) -> Runner:
-    """Trace and compile `function` from cold. Memory is XLA's own plan for its buffers."""
+    """Trace and compile `function`, from cold but for any native kernel that the process has.
+
+    Memory is XLA's own plan for its buffers.
+    """
     on_device = jax.device_put(list(arrays))
     jax.clear_caches()
     started = time.perf_counter()
@@ -111,8 +114,13 @@ def best_times(
 
 
 def describe_machine() -> None:
-    """Print the version and the device, and start JAX, so that no compile time includes that."""
+    """Print the version and the device."""
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n")
+    start_jax()
+
+
+def start_jax() -> None:
+    """So that no compile time includes that."""
     jax.jit(lambda x: jax.lax.cumsum(x).sum())(np.ones(2)).block_until_ready()
 
 

@@ -111,7 +111,7 @@ ROWS: list[Row] = [
         "matrix-tree marginals grad",
         "marginals grad",
         {"Torch-Struct": torch_struct_marginals},
-        target=0.8,
+        target=1.5,
     ),
     _row("matrix-tree entropy", "entropy", {"SuPar": supar_entropy}, target=1),
     _row(
