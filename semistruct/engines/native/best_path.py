@@ -70,10 +70,8 @@ class BestPath(Inside):
                 term, earlier, *moves = self._follow(item, positions, own)
                 frame.arrays["terms"].set_entry(entry, (term.to(INT32),))
                 frame.arrays["positions"].set_entry(entry, tuple(p.to(INT32) for p in positions))
-                ends = (end.lane(own).to(INT64) for end in block.ends.values())
-                moved = map(
-                    lambda at, move, end: (at + move).max(0).min(end), positions, moves, ends
-                )
+                steps = zip(positions, moves, block.ends.values(), strict=True)
+                moved = [(at + by).max(0).min(end.lane(own).to(INT64)) for at, by, end in steps]
                 node.set([earlier, *moved])
 
     def _follow(self, item: Value, positions: list[Value], example: Value) -> list[Value]:

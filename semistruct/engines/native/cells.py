@@ -73,10 +73,8 @@ class Block:
             low = ((turns - 1 - count if is_backward else count) - from_end) * height
             low, high = low.max(0), (low + height).min(self.steps)
             start = (columns - 1 - from_end) * width
-            steps = (
-                function.loop(high - 1, low - 1, -1) if is_backward else function.loop(low, high)
-            )
-            with steps as step, self._row(step, start, start + width) as cells:
+            steps = (high - 1, low - 1, -1) if is_backward else (low, high, 1)
+            with function.loop(*steps) as step, self._row(step, start, start + width) as cells:
                 yield cells
 
     @contextmanager

@@ -194,8 +194,6 @@ def _succeeds(frame: Value, name: str, **fields: Value) -> Value:
 
 def _error(frame: Value, message: str) -> Value:
     function = frame.function
-    text, code = (
-        function.module.text(function, message),
-        function.constant(abi.INTERNAL_ERROR, INT32),
-    )
+    text = function.module.text(function, message)
+    code = function.constant(abi.INTERNAL_ERROR, INT32)
     return _ask(frame, "Error_Create", POINTER, message=text, errc=code)

@@ -15,7 +15,7 @@ from semistruct.engines.native.inside import CHUNK, Inside, odd_terms
 from semistruct.engines.native.weights import Gradients, where
 from semistruct.engines.rules.syntax import Factor, Index
 from semistruct.engines.schedule import layout
-from semistruct.engines.schedule.statements import RESULT, Schedule, Statement
+from semistruct.engines.schedule.statements import RESULT, Product, Schedule, Statement
 
 
 class Outside(Inside):
@@ -27,15 +27,13 @@ class Outside(Inside):
         super().__init__(frame, schedule, arithmetic)
         self.gradients, types = Gradients(self.weights), arithmetic.cotangent_types(True)
         self._cotangents = defaultdict[str, dict[tuple[Index, ...], Chart]](dict)
-        for read in schedule.factors():
-            if (
-                read.name in self.charts
-                and (way := self._way(read)) not in self._cotangents[read.name]
-            ):
-                labels, depth = schedule.items[read.name], layout.depth_for(schedule, [read])
-                chart = frame.new_chart(("cotangent", read.name, way), types, labels, depth=depth)
-                self._cotangents[read.name][way] = chart
+        reads = {(f.name, self._way(f)): f for f in schedule.factors() if f.name in self.charts}
+        for (item, way), read in reads.items():
+            labels, depth = schedule.items[item], layout.depth_for(schedule, [read])
+            chart = frame.new_chart(("cotangent", item, way), types, labels, depth=depth)
+            self._cotangents[item][way] = chart
         if not arithmetic.has_shares:
+            # A label for each chunk of the longest sum, and a vector for each thread.
             longest = tuple(i for s in schedule.all if s.summed for i in s.extents[s.summed])
             labels = ((Index("", 1), *(index.plus(CHUNK + 1) for index in longest)),)
             self._partial_sums = frame.new_chart("sums", arithmetic.types(True), labels, depth=1)
@@ -44,7 +42,8 @@ class Outside(Inside):
         return read.indices[: len(self.schedule.positions)]
 
     def _depth(self, item: str) -> int | None:
-        return None
+        """The final statements run again on the way back, and so need no more than a row."""
+        return 1 if any(statement.item == item for statement in self.schedule.final) else None
 
     def _set_up(self) -> None:
         super()._set_up()
@@ -59,6 +58,8 @@ class Outside(Inside):
     def _go_back(self, first: Value, stop: Value) -> None:
         with self.block.sweep(first, stop, is_backward=True) as cells:
             with self._at_goal(cells) as goals:
+                for statement in self.schedule.final:
+                    self._compute(statement, goals)
                 for statement in reversed(self.schedule.final):
                     self._hand_down(statement, goals)
             for statement in reversed(self.schedule.statements):
@@ -71,19 +72,24 @@ class Outside(Inside):
                 with self._terms(statement, cells) as terms:
                     by = self._by_shares if self.arithmetic.has_shares else self._by_partial_sums
                     by(statement, cells, cotangent, *terms)
-                return
-            for products in self._cases(statement, cells):
-                operands = [self._factors(statement, own, cells) for own in products]
-                by_factor = defaultdict[Factor, list[Fields]](list)
-                for own, found in zip(
-                    products, self._pull_back(cells, operands, cotangent), strict=True
-                ):
-                    for factor, fields in zip(own.factors, found, strict=False):
-                        by_factor[factor].append(
-                            where(cells.hold(own.guards), fields, _zeros(fields))
-                        )
-                for factor, terms_of_one in by_factor.items():
-                    self._give(statement, factor, cells, _total(terms_of_one))
+            else:
+                for products in self._cases(statement, cells):
+                    self._at_once(statement, products, cells, cotangent)
+
+    def _at_once(
+        self, statement: Statement, products: Sequence[Product], cells: Cells, cotangent: Fields
+    ) -> None:
+        """Go back through a few products. A factor that several have is handed one sum."""
+        operands = [self._factors(statement, product, cells) for product in products]
+        found = self._pull_back(cells, operands, cotangent)
+        by_factor = defaultdict[Factor, list[Fields]](list)
+        for product, own in zip(products, found, strict=True):
+            applies = cells.hold(product.guards)
+            # A product with no factors has the semiring's one as its operand.
+            for factor, fields in zip(product.factors, own, strict=False):
+                by_factor[factor].append(where(applies, fields, _zeros(fields)))
+        for factor, terms in by_factor.items():
+            self._give(statement, factor, cells, _total(terms))
 
     def _collect(self, statement: Statement, cells: Cells) -> Fields:
         """All that these cells have been handed. Their rows are then free for earlier steps."""
@@ -125,9 +131,8 @@ class Outside(Inside):
         share = self.arithmetic.shares(total, cotangent)
         with self.function.loop(first, first + count) as value:
             term = self._term(statement, cells, value)
-            self._give_all(
-                statement, term, share(self._factors(statement, statement.products[0], term))
-            )
+            factors = self._factors(statement, statement.products[0], term)
+            self._give_all(statement, term, share(factors))
 
     def _by_partial_sums(
         self, statement: Statement, cells: Cells, cotangent: Fields, first: Value, count: Value
@@ -135,9 +140,8 @@ class Outside(Inside):
         """Take the sum again, noting what each chunk is added to, and go back through it."""
 
         def before(start: Value) -> Cell:
-            return Cell(
-                0, (start - first + (CHUNK - 1)) // CHUNK, self.frame.task.part * self.frame.width
-            )
+            chunks = (start - first + (CHUNK - 1)) // CHUNK
+            return Cell(0, chunks, self.frame.task.part * self.frame.width)
 
         def note(start: Value, total: Fields) -> None:
             self._partial_sums.store(before(start), total)

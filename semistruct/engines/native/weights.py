@@ -44,11 +44,8 @@ class Weights:
     @contextmanager
     def entries(self, name: str) -> Iterator[tuple[Cells, Cell]]:
         """A loop over a staged weight: cells that stand at its entries, and where those lie."""
-        staged, front, zero = (
-            self.schedule.staged[name],
-            self.schedule.front,
-            self.function.constant(0),
-        )
+        staged, front = self.schedule.staged[name], self.schedule.front
+        zero = self.function.constant(0)
         count = self.frame.number("others" if staged.position == front.other else "lanes")
         is_across = staged.position and (staged.position != front.other or front.slope)
         stop = count << self.block.log_group if is_across else count if staged.position else 1
@@ -98,13 +95,10 @@ class Weights:
         (row, column), axes = weight.indices, self.schedule.signature.weights[weight.name]
         among = cells.in_array([column], [axes[1:]])
         chosen = self.frame.arrays["columns", weight.name].gather(among)[0].to(INT64)
-        (start, spread, mask), count = (
-            cells.in_array([row], [axes[:1]]),
-            self.frame.number(("choices", weight.name)),
-        )
-        return Place(
-            start * count, spread * count + chosen, mask & among.mask & chosen.is_index_of(count)
-        )
+        start, spread, mask = cells.in_array([row], [axes[:1]])
+        count = self.frame.number(("choices", weight.name))
+        mask &= among.mask & chosen.is_index_of(count)
+        return Place(start * count, spread * count + chosen, mask)
 
 
 class Gradients:

@@ -182,9 +182,8 @@ class _Writer:
         factors = [*term.parts, *(self._staged(weight, extents) for weight in term.weights)]
         while summed := [v for v in self._labels(factors) if v not in labels]:
             # A split point cannot be the label of an item, and so goes first.
-            variable = (
-                SPLIT if SPLIT in summed else min(summed, key=partial(self._breadth, factors))
-            )
+            breadth = partial(self._breadth, factors)
+            variable = SPLIT if SPLIT in summed else min(summed, key=breadth)
             group = [factor for factor in factors if variable in factor.variables]
             factors = [factor for factor in factors if variable not in factor.variables]
             group = self._read_once(term, group, self._labels(group))
