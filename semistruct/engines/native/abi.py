@@ -1,6 +1,7 @@
 """The structures of XLA's foreign function interface, as far as kernels use them.
 
-The contract is `xla/ffi/api/c_api.h`, which jaxlib ships. A minor version only adds fields.
+The contract is `xla/ffi/api/c_api.h`, which jaxlib ships. A minor version adds or renames fields,
+and moves none.
 """
 
 import re
@@ -30,13 +31,12 @@ _EXTENSION = _structure(is_headed=False, struct_size=c_size_t, type=c_int, next=
 STRUCTURES = {
     "Api": _structure(
         api_version=_VERSION,
-        **_pointers(
-            "internal_api XLA_FFI_Error_Create XLA_FFI_Error_GetMessage XLA_FFI_Error_Destroy "
-            "XLA_FFI_Handler_Register XLA_FFI_Stream_Get XLA_FFI_Type_Register "
-            "XLA_FFI_ExecutionContext_Get XLA_FFI_State_Set XLA_FFI_State_Get "
-            "XLA_FFI_DeviceMemory_Allocate XLA_FFI_DeviceMemory_Free XLA_FFI_ThreadPool_Schedule "
-            "XLA_FFI_ThreadPool_NumThreads"
-        ),
+        internal_api=c_void_p,
+        XLA_FFI_Error_Create=c_void_p,
+        unused=c_void_p,
+        XLA_FFI_Error_Destroy=c_void_p,
+        unused_too=c_void_p * 8,
+        **_pointers("XLA_FFI_ThreadPool_Schedule XLA_FFI_ThreadPool_NumThreads"),
     ),
     "CallFrame": _structure(
         **_pointers("api ctx"),

@@ -182,7 +182,7 @@ def test_without_native_code_the_plain_engine_runs_and_warns_once(spoil, reason,
 def test_the_structures_are_those_of_the_header(tmp_path):
     def paths(structure, prefix):
         for name, kind in structure._fields_:
-            yield f"{prefix}.{name}"
+            yield from [] if name.startswith("unused") else [f"{prefix}.{name}"]
             yield from paths(kind, f"{prefix}.{name}") if hasattr(kind, "_fields_") else ()
 
     lines = ['#include "xla/ffi/api/c_api.h"']
