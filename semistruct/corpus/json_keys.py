@@ -16,7 +16,8 @@ from semistruct.corpus.offset_counting import counting_of
 from semistruct.corpus.offsets import Counting
 from semistruct.corpus.spellings import spelling_of
 from semistruct.corpus.tag_shapes import are_known_tags
-from semistruct.corpus.text import FileError, Line, warn
+from semistruct.corpus.text import FileError, Line
+from semistruct.distributions.shared.checks import warn_caller
 
 _ENTITIES = re.compile(r"ner|ents?\b|entit|span|label|annotation|mention", re.IGNORECASE)
 # These are two numbers and a name too.
@@ -152,7 +153,7 @@ def _with_spans(
         unread = [key for key in keys if any(record.get(key) for record in records)]
         if unread and flags.columns.tag is None and role_of(found.tag or "") == "pos":
             cause = f"the tags are those under {found.tag!r}; for the spans, give --tag-column"
-            warn(f"{path}: {cause} {unread[0]}")
+            warn_caller(f"{path}: {cause} {unread[0]}")
         return found
     sample = [
         (found.passage(record), spans)

@@ -13,9 +13,10 @@ from semistruct.corpus.json_records import Record, is_bracketed, typed_like, val
 from semistruct.corpus.offsets import Counting, Passage, Placed
 from semistruct.corpus.sentence import Format, Place, Sentence, Word
 from semistruct.corpus.tag_numbers import are_numbered, name_of
-from semistruct.corpus.text import FileError, Line, warn
+from semistruct.corpus.text import FileError, Line
 from semistruct.corpus.tree import Tree
 from semistruct.corpus.word_lists import SURROGATE, Listed, words_of
+from semistruct.distributions.shared.checks import warn_caller
 
 # Also a whole document of JSON, which is then refused and not taken for words.
 _START = re.compile(r'\s*(\[\s*)?\{\s*"[^"]*"\s*:|\s*\[\s*(\[\s*)?"[^"]*"\s*,\s*["{]')
@@ -104,7 +105,7 @@ class JsonLines(Format):
         for fate, found in changed.items():
             if found:
                 count = f"{len(found):,} of {total:,} spans"
-                warn(f"{path}: {count} {fate}; the first is on line {found[0]}")
+                warn_caller(f"{path}: {count} {fate}; the first is on line {found[0]}")
 
     def _words(self, path: str, line: int, record: Record, longest: float) -> tuple[Word, ...]:
         def listed(key: str) -> Listed:

@@ -1,12 +1,9 @@
 """Reading a text file however it was saved, and saying where one is wrong."""
 
 import codecs
-import inspect
 import io
 import re
-import traceback
 import unicodedata
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain, islice
@@ -14,6 +11,7 @@ from os import PathLike
 from typing import Any, NamedTuple, TypeAlias
 
 from semistruct.corpus import byte_streams, code_pages
+from semistruct.distributions.shared.checks import warn_caller
 
 FilePath: TypeAlias = str | PathLike[str]
 
@@ -96,19 +94,11 @@ def _or_western(path: str, lines: Iterator[str]) -> Iterator[str]:
     if not code_pages.is_western(data):
         _check_decoded(path, Line(number, text), "utf-8", code_pages.likeliest(data))
     notice = "is not UTF-8, so the file is read as Windows-1252; if that is wrong, give --encoding"
-    warn(f"{path}:{number}: this line {notice}")
+    warn_caller(f"{path}:{number}: this line {notice}")
     for later, text in enumerate(chain(ahead, lines), number):
         if _is_utf8(text):
             raise FileError(path, later, f"this line is UTF-8, but line {number} is not")
         yield text.encode(errors="surrogateescape").decode(code_pages.WESTERN, "surrogateescape")
-
-
-def warn(message: str) -> None:
-    """Give a warning that blames the user's code, however many generators lie between."""
-    frames = traceback.walk_stack(inspect.currentframe())
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-    level = next((i for i, name in enumerate(modules, 1) if not name.startswith("semistruct.")), 1)
-    warnings.warn(message, stacklevel=level)
 
 
 def _is_utf8(text: str) -> bool:

@@ -8,8 +8,9 @@ from semistruct.corpus.schemes import OUTSIDE
 from semistruct.corpus.sentence import Sentence
 from semistruct.corpus.spellings import Rows, in_one_scheme, spelling_of
 from semistruct.corpus.tag_numbers import NO_LABEL, are_numbered
-from semistruct.corpus.text import FileError, warn
+from semistruct.corpus.text import FileError
 from semistruct.corpus.tree import escape
+from semistruct.distributions.shared.checks import warn_caller
 from semistruct.metrics import sides
 from semistruct.metrics.copies import Scores, without_copies
 from semistruct.metrics.scores import accuracy, attachment_scores, bracket_f1, span_f1
@@ -31,9 +32,11 @@ def evaluate(
     guesses, places = sides.predictions(gold, predicted, names, is_chosen=True)
     scores, notes = scored(gold, guesses)
     for field, place in places.items():
-        warn(f"{guesses[0].path} was not read for its predicted {field}s; scored column {place}")
+        warn_caller(
+            f"{guesses[0].path} was not read for its predicted {field}s; scored column {place}"
+        )
     for note in notes:
-        warn(note)
+        warn_caller(note)
     return scores
 
 
