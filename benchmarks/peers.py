@@ -155,7 +155,8 @@ def supar_second_derivative(arrays: Arrays, question: str, is_tree: bool) -> Run
             dist = structs.DependencyCRF(scores.mT)
         return dist.entropy if question == "entropy" else dist.marginals.mT**2
 
-    return torch_runner(run, arrays)
+    in_float64 = torch_runner(run, [array.astype(np.float64) for array in arrays])
+    return replace(torch_runner(run, arrays), reference=in_float64.call)
 
 
 def torch_struct_tree_marginals(arrays: Arrays) -> Runner:

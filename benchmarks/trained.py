@@ -16,7 +16,7 @@ import semistruct as ss
 from benchmarks import tasks
 from benchmarks.runners import Runner, best_times, describe_machine, print_table
 from semistruct.distributions.shared import queries
-from semistruct.engines.sequences import chain_form, chain_products
+from semistruct.engines.products import chain_form, chain_products
 from semistruct.engines.spanning import matrix_tree_products
 from semistruct.models.buckets import Buckets, Example
 
@@ -35,18 +35,18 @@ def _chain(emissions: Any, transitions: Any, start: Any, end: Any, lengths: Any)
     return ss.LinearChainCRF(emissions, transitions, start=start, end=end, lengths=lengths)
 
 
-def _chain_doubts(one: Any) -> jax.Array:
+def _chain_underflows(one: Any) -> jax.Array:
     chain, length = chain_form.as_chain(ss.Log(), one._problem(one._potentials()))
-    return chain_products.rescaled_forward(chain, length).doubtful
+    return chain_products.rescaled_forward(chain, length).is_inexact
 
 
-def _spanning_doubts(one: Any) -> jax.Array:
+def _spanning_underflows(one: Any) -> jax.Array:
     return matrix_tree_products._scaled(
         one._potentials()["arcs"][..., 0], one._graph().layout
-    ).doubtful
+    ).is_inexact
 
 
-def _measure(build: Callable, batches: list[list[Any]], doubts: Callable | None) -> list[str]:
+def _measure(build: Callable, batches: list[list[Any]], underflows: Callable | None) -> list[str]:
     gradient = jax.jit(tasks.function(build, "grad", len(batches[0]) - 1))
     rng = np.random.default_rng(0)
 
@@ -61,9 +61,9 @@ def _measure(build: Callable, batches: list[list[Any]], doubts: Callable | None)
     times = best_times({"trained": over(batches), "random": over(random)}, 5, 0.3)
     cells = [f"{1e3 * seconds / len(batches):.2f}" for seconds in times.values()]
     cells.append(f"{times['trained'] / times['random']:.2f}x")
-    if doubts is None:
+    if underflows is None:
         return [*cells, "has none"]
-    falls_back = jax.jit(lambda *b: queries.each(build(*b[:-1], lengths=b[-1]), doubts).any())
+    falls_back = jax.jit(lambda *b: queries.each(build(*b[:-1], lengths=b[-1]), underflows).any())
     return [*cells, f"{sum(falls_back(*batch) for batch in batches)} of {len(batches)}"]
 
 
@@ -74,13 +74,13 @@ def table(pairs: list[tuple[Path, Path]]) -> Iterator[list[str]]:
         dists = distributions(folder, text)
         if isinstance(dists[0], ss.LinearChainCRF):
             batches = [[d.emissions, d.transitions, d.start, d.end, d.lengths] for d in dists]
-            yield [f"{folder.name}: chain", *_measure(_chain, batches, _chain_doubts)]
+            yield [f"{folder.name}: chain", *_measure(_chain, batches, _chain_underflows)]
             continue
         batches = [[jax.nn.logsumexp(d.arcs, -1), d.lengths] for d in dists]
         yield [f"{folder.name}: Eisner", *_measure(ss.DependencyCRF, batches, None)]
         yield [
             f"{folder.name}: matrix-tree",
-            *_measure(tasks.non_projective, batches, _spanning_doubts),
+            *_measure(tasks.non_projective, batches, _spanning_underflows),
         ]
 
 

@@ -42,13 +42,23 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def _unpadded_if_asked(request, monkeypatch):
     if request.config.getoption("--unpadded"):
-        monkeypatch.setattr("semistruct.engines.platforms.place_of", lambda _: "program")
+        monkeypatch.setattr("semistruct.engines.common.meshes.place_of", lambda _: "program")
 
 
 @pytest.fixture(scope="module", autouse=True)
 def _release_compiled_programs():
     """Each holds memory mappings, of which the kernel allows a process only so many."""
     yield
+    jax.clear_caches()
+
+
+@pytest.fixture(scope="class")
+def grammars_by_products():
+    """As for large ones, where a small one would run on a kernel."""
+    jax.clear_caches()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("semistruct.engines.dispatch._runs_kernels", lambda: False)
+        yield
     jax.clear_caches()
 
 

@@ -46,21 +46,34 @@ def test_imports_point_down(path):
             assert DEPTH[rest.partition(".")[0]] >= DEPTH[path.relative_to(PACKAGE).parts[0]]
 
 
-# The stages of the compiler, each with all that it may import besides itself.
-STAGES = {
-    "rules": [],
-    "schedule": ["engines.rules"],
-    "native": ["engines.schedule", "engines.rules", "engines.settings", "semirings"],
-}
+# The same inside engines/. Its first two stages are plain data, and import no JAX.
+STAGES = [
+    ["decode", "spanning_trees"],
+    ["dispatch", "band"],
+    ["decoding", "sparse_grammars"],
+    ["products", "spanning"],
+    ["kernels"],
+    ["portable"],
+    ["primitive"],
+    ["native"],
+    ["common"],
+    ["schedule"],
+    ["rules"],
+]
+STAGE = {name: depth for depth, group in enumerate(STAGES) for name in group}
 
 
-@pytest.mark.parametrize("stage", STAGES)
-def test_imports_point_down_in_the_compiler(stage):
-    paths = sorted(PACKAGE.glob(f"engines/{stage}/*.py"))
-    names = {name for path in paths for name in imports(path)}
-    allowed = tuple(f"semistruct.{name}" for name in [f"engines.{stage}", *STAGES[stage]])
-    assert not {n for n in names if n.startswith("semistruct.") and not n.startswith(allowed)}
-    assert any(name.startswith("jax") for name in names) == (stage == "native")
+@pytest.mark.parametrize("name", STAGE)
+def test_imports_point_down_in_the_engines(name):
+    paths = [*PACKAGE.glob(f"engines/{name}/*.py"), *PACKAGE.glob(f"engines/{name}.py")]
+    names = {own for path in paths for own in imports(path)}
+    used = {own.split(".")[2] for own in names if own.startswith("semistruct.engines.")}
+    assert all(STAGE[other] > STAGE[name] for other in used - {name})
+    assert any(own.startswith("jax") for own in names) == (name not in ("schedule", "rules"))
+
+
+def test_every_part_of_the_engines_has_a_stage():
+    assert {path.stem for path in PACKAGE.glob("engines/[a-z]*")} == set(STAGE)
 
 
 def test_import_is_light():

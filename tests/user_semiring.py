@@ -38,7 +38,8 @@ class PlainLog(ss.Log):
     _may_unroll = False
 
     def sum(self, value, axis):
-        return super().sum(value, axis)
+        # As it stands, the compiler would know it for `Log`.
+        return super().sum(value, axis) + 0.0
 
 
 class UnrolledLog(PlainLog):

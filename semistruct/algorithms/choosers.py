@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from semistruct.engines.backtrace.requests import Request, Samples, Top
+from semistruct.engines.decoding.requests import Request, Samples, Top
 from semistruct.semirings import numerics
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.kbest import KBest

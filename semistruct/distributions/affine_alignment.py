@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from semistruct.distributions.shared.model import chosen, forbid, is_filled, tilt
 from semistruct.distributions.shared.paths import Paths
-from semistruct.engines.backtrace.derivation import Derivation
-from semistruct.engines.grids.band import Band
+from semistruct.engines.band import Band
+from semistruct.engines.decoding.derivation import Derivation
 from semistruct.engines.rules.program import Rules
 from semistruct.recurrences.affine_alignment import GLOBAL, LOCAL, SEMI_GLOBAL
 

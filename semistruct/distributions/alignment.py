@@ -10,8 +10,8 @@ from semistruct.distributions.base import Distribution
 from semistruct.distributions.shared import checks
 from semistruct.distributions.shared.model import chosen, forbid, tilt
 from semistruct.distributions.shared.paths import Paths
-from semistruct.engines.backtrace.derivation import Derivation
-from semistruct.engines.grids.band import Band
+from semistruct.engines.band import Band
+from semistruct.engines.decoding.derivation import Derivation
 from semistruct.engines.rules.program import Rules
 from semistruct.recurrences.alignment import ALIGNMENT, ONE_TO_MANY, WARPING, WITH_GAPS
 from semistruct.semirings.base import Semiring

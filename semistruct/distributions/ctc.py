@@ -11,8 +11,8 @@ from semistruct.distributions.shared import layouts, queries
 from semistruct.distributions.shared.compiling import compiled
 from semistruct.distributions.shared.model import at_least, chosen, forbid
 from semistruct.distributions.shared.transcripts import Transcript
-from semistruct.engines.backtrace.derivation import Derivation
-from semistruct.engines.lookup import Lookup
+from semistruct.engines.common.lookup import Lookup
+from semistruct.engines.decoding.derivation import Derivation
 from semistruct.engines.rules.program import Rules
 from semistruct.recurrences.ctc import CTC_RULES
 from semistruct.semirings import numerics, values

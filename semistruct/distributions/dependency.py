@@ -11,13 +11,13 @@ from semistruct.distributions.shared import checks, heads, layouts, queries
 from semistruct.distributions.shared.by_rules import ByRules
 from semistruct.distributions.shared.compiling import compiled
 from semistruct.distributions.shared.model import UNKNOWN, agrees, at_least, forbid, tilt
-from semistruct.engines.backtrace.derivation import Derivation
-from semistruct.engines.backtrace.requests import Request
+from semistruct.engines import spanning_trees as spanning
+from semistruct.engines.decoding.derivation import Derivation
+from semistruct.engines.decoding.requests import Request
+from semistruct.engines.portable.tensors import Tensor, summed
 from semistruct.engines.rules.program import Rules
 from semistruct.engines.spanning import mean_field, reachability
-from semistruct.engines.spanning import questions as spanning
-from semistruct.engines.spanning.questions import Graph
-from semistruct.engines.tensors import Tensor, summed
+from semistruct.engines.spanning_trees import Graph
 from semistruct.recurrences.eisner import FIRST_ORDER, SECOND_ORDER
 from semistruct.semirings import numerics, values
 from semistruct.semirings.base import IntractableError, Semiring
@@ -189,8 +189,8 @@ class DependencyCRF(ByRules):
         graph = self._graph()
         return spanning.total(semiring, arcs.value, self._usable(graph), graph)
 
-    def _engine(self, semiring: Semiring, examples: int) -> str:
-        return super()._engine(semiring, examples) if self.projective else "spanning trees"
+    def _engine(self, semiring: Semiring) -> str:
+        return super()._engine(semiring) if self.projective else "spanning trees"
 
     def _evaluate(self, semiring: Semiring) -> Any:
         if self.projective:

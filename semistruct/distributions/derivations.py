@@ -15,8 +15,9 @@ from semistruct.distributions.shared import checks, rule_arguments
 from semistruct.distributions.shared.by_rules import ByRules
 from semistruct.distributions.shared.model import Parts, Structure, forbid, tilt
 from semistruct.distributions.shared.rule_arguments import length_key
-from semistruct.engines import dispatch, tensors
-from semistruct.engines.backtrace.derivation import Derivation, most_nodes
+from semistruct.engines import dispatch
+from semistruct.engines.decoding.derivation import Derivation, most_nodes
+from semistruct.engines.portable import tensors
 from semistruct.engines.rules import cost
 from semistruct.engines.rules.bounds import bounds_of
 from semistruct.engines.rules.program import Program, Rules

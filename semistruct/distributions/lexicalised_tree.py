@@ -11,7 +11,7 @@ from semistruct.distributions.shared import brackets, checks, layouts, queries
 from semistruct.distributions.shared.by_rules import ByRules
 from semistruct.distributions.shared.compiling import compiled
 from semistruct.distributions.shared.model import at_least, chosen, forbid, tilt
-from semistruct.engines.backtrace.derivation import Derivation
+from semistruct.engines.decoding.derivation import Derivation
 from semistruct.engines.rules.program import Rules
 from semistruct.recurrences.lexicalised_cky import LEXICALISED_CKY
 

@@ -21,8 +21,8 @@ from semistruct.distributions.shared.model import (
     tilt,
 )
 from semistruct.distributions.shared.tag_chain import links_score
-from semistruct.engines import settings
-from semistruct.engines.backtrace.derivation import Derivation
+from semistruct.engines.common import settings
+from semistruct.engines.decoding.derivation import Derivation
 from semistruct.engines.rules.program import Rules
 from semistruct.recurrences.semi_markov import SEMI_MARKOV
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from semistruct.distributions.base import Distribution
 from semistruct.distributions.dependency import DependencyCRF
 from semistruct.distributions.shared.model import agrees, at_least, forbid, tilt
-from semistruct.engines.backtrace.requests import Request
+from semistruct.engines.decoding.requests import Request
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
 
@@ -63,7 +63,7 @@ class SpanningTreeCRF(Distribution):
     def _may_pad(self) -> bool:
         return True
 
-    def _engine(self, semiring: Semiring, examples: int) -> str:
+    def _engine(self, semiring: Semiring) -> str:
         return "spanning trees"
 
     def _directed(self) -> DependencyCRF:

@@ -11,7 +11,7 @@ from semistruct.distributions.shared.compiling import compiled
 from semistruct.distributions.shared.model import agrees, at_least, chosen, forbid, is_filled
 from semistruct.distributions.shared.paths import claims_by_antidiagonal
 from semistruct.distributions.shared.transcripts import Transcript
-from semistruct.engines.backtrace.derivation import Derivation
+from semistruct.engines.decoding.derivation import Derivation
 from semistruct.engines.rules.program import Rules
 from semistruct.recurrences.transducer import TRANSDUCER
 

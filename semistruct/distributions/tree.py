@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from semistruct.distributions.shared import brackets, checks
 from semistruct.distributions.shared.by_rules import ByRules
 from semistruct.distributions.shared.model import chosen, forbid, tilt
-from semistruct.engines.backtrace.derivation import Derivation
+from semistruct.engines.decoding.derivation import Derivation
 from semistruct.engines.rules.program import Rules
 from semistruct.recurrences.cky import CKY
 

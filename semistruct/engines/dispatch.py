@@ -2,16 +2,30 @@
 
 from typing import Literal, TypeAlias
 
-from semistruct.engines import kernels, plain, tensors
-from semistruct.engines.problem import Inside, Problem
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from semistruct.engines import kernels
+from semistruct.engines.common.problem import Inside, Problem
+from semistruct.engines.native import machine
+from semistruct.engines.native.idioms import simplest
+from semistruct.engines.portable import driver, tensors
+from semistruct.engines.portable.tensors import Tensor
+from semistruct.engines.products import (
+    chain_entropy,
+    chain_form,
+    chain_totals,
+    grammar_entropy,
+    grammar_form,
+    grammar_products,
+    log_depth,
+)
 from semistruct.engines.rules.program import Program
-from semistruct.engines.sequences import chain_entropy, chain_form, chain_totals, log_depth
-from semistruct.engines.spans import grammar_entropy, grammar_form, grammar_products
-from semistruct.engines.tensors import Tensor
-from semistruct.semirings import values
+from semistruct.semirings import numerics, values
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.entropy import Entropy
-from semistruct.semirings.log import Log
+from semistruct.semirings.log import Log, Max
 from semistruct.semirings.values import Value
 
 Path: TypeAlias = Literal[
@@ -21,17 +35,24 @@ Path: TypeAlias = Literal[
 
 def path(semiring: Semiring, program: Program) -> Path:
     """Which way the goal is computed. A kernel gives way to the plain engine off a CPU."""
+    semiring = simplest(semiring)
     if type(semiring) is Log and chain_form.has_shared_transitions(program):
         return "chain products"
     if type(semiring) is Entropy and chain_form.has_shared_transitions(program):
         return "chain products for derivatives"
+    has_kernel = kernels.serve(semiring, program)
     if type(semiring) in (Log, Entropy) and grammar_form.is_grammar(program):
-        return "grammar products"
-    return "kernel" if kernels.serve(semiring, program) else "plain"
+        return "kernel" if has_kernel and _runs_kernels() else "grammar products"
+    return "kernel" if has_kernel else "plain"
+
+
+def _runs_kernels() -> bool:
+    return jax.default_backend() == "cpu" and machine.obstacle() is None
 
 
 def total(semiring: Semiring, problem: Problem, *, in_log_depth: bool = False) -> Value:
     """The value of the goal. A chain may ask for log n rounds in place of n steps."""
+    semiring = simplest(semiring)
     problem, way = with_labels_summed(semiring, problem), path(semiring, problem.program)
     if in_log_depth:
         return log_depth.total(semiring, *chain_form.as_chain(semiring, problem))
@@ -42,14 +63,27 @@ def total(semiring: Semiring, problem: Problem, *, in_log_depth: bool = False) -
         return (grammar_products.log_partition if is_log else grammar_entropy.total)(problem)
     if way == "chain products for derivatives":
         return chain_entropy.total(problem)
-    return (kernels if way == "kernel" else plain).total(semiring, problem)
+    return (kernels if way == "kernel" else driver).total(semiring, problem)
 
 
 def inside(semiring: Semiring, problem: Problem) -> Inside:
     """The goal and every item, for a problem whose labels are summed. Items may have anchors."""
-    return (kernels if kernels.serve(semiring, problem.program) else plain).inside(
+    return (kernels if kernels.serve(semiring, problem.program) else driver).inside(
         semiring, problem
     )
+
+
+def max_marginals(problem: Problem) -> tuple[Float[Array, ""], dict[str, Float[Array, "..."]]]:
+    """The best score, and for each entry of each weight, that of a derivation which uses it."""
+    program, summed = problem.program, with_labels_summed(Max(), problem)
+    best, through = (kernels if kernels.serve(Max(), program) else driver).max_marginals(summed)
+    found = {n: through.get(n, jnp.full_like(own, -jnp.inf)) for n, own in problem.weights.items()}
+    for name, (source, own) in program.summed.items():
+        # Any other label costs what it falls short of the best one.
+        top, scores = (jnp.expand_dims(side[name], own) for side in (summed.weights, through))
+        shortfall = problem.weights[source] - numerics.finite_or_zero(top)
+        found[source] = Max()._plus(found[source], scores + shortfall)
+    return best, found
 
 
 def with_labels_summed(semiring: Semiring, problem: Problem) -> Problem:

@@ -1,26 +1,26 @@
 """Running rules on a CPU kernel, with the plain engine for other devices and higher derivatives."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
-from semistruct.engines import derivatives, kernel_calls, plain, platforms
-from semistruct.engines.backtrace.derivation import Derivation, variables
-from semistruct.engines.backtrace.walk import blank
-from semistruct.engines.native import best_path as backpointers
-from semistruct.engines.native import call, machine, translated
-from semistruct.engines.problem import Inside, Problem
+from semistruct.engines.common import derivatives, settings
+from semistruct.engines.common.problem import Inside, Problem
+from semistruct.engines.native import call, problems, translated
+from semistruct.engines.portable import driver
+from semistruct.engines.primitive import choose
 from semistruct.engines.rules.program import Program
 from semistruct.engines.rules.syntax import Index
 from semistruct.engines.rules.terms import Term
 from semistruct.engines.schedule.layout import Layout
 from semistruct.engines.schedule.statements import schedule_of
+from semistruct.semirings import values
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.entropy import Divergence, Entropy
-from semistruct.semirings.expectation import Expectation
+from semistruct.semirings.expectation import Average, Expectation
 from semistruct.semirings.log import Log, Max
 from semistruct.semirings.values import Value
 
@@ -28,8 +28,8 @@ from semistruct.semirings.values import Value
 MOST_TERMS = 64
 # With more products a cell, sums over labels are faster as the plain engine's matrix products.
 _MOST_PRODUCTS = {"sequence": 512, "grid": 2048, "spans": 2048}
-# A sequence fills its vectors from the batch alone, where the plain engine uses its labels too.
-_FEWEST_SEQUENCES = 8
+# With no more in an example, compiling those products would take far longer than they could save.
+_LITTLE_WORK = 2**24
 _KNOWN_TO_BE_ELEMENTWISE = Log, Max, Entropy, Expectation, Divergence
 
 
@@ -40,8 +40,6 @@ def serve(semiring: Semiring, program: Program) -> bool:
 
 def obstacle(semiring: Semiring, program: Program) -> str | None:
     """Why there is no kernel for this semiring and these rules, or None if there is one."""
-    if program.signature.form == "sequence" and not kernel_calls.has_sums_of(Log, semiring):
-        return "the rules are a sequence, which has a kernel in the log semiring alone"
     if len(program.terms) > MOST_TERMS:
         return f"the rules have {len(program.terms)} terms, and the limit is {MOST_TERMS}"
     if not all(isinstance(size, int) for size in program.sizes.values()):
@@ -49,58 +47,76 @@ def obstacle(semiring: Semiring, program: Program) -> str | None:
     offsets = [abs(i.offset) for term in program.terms for i in _indices(term)]
     if max([*program.sizes.values(), *offsets]) > call.LARGEST_SIZE:
         return f"a size or an offset is over {call.LARGEST_SIZE:,}"
-    products = Layout(schedule_of(program), program.sizes, 1, 1).products(counts_splits=False)
-    if products > (most := _MOST_PRODUCTS[program.signature.form]):
+    layout = Layout(schedule_of(program), program.sizes, 1, 1)
+    products, most = layout.products(counts_splits=False), _MOST_PRODUCTS[program.signature.form]
+    if products > most and not (layout.schedule.has_splits and layout.work() <= _LITTLE_WORK):
         return f"the rules take {products:,} products a cell, and the limit is {most:,}"
     return None if type(semiring) in _KNOWN_TO_BE_ELEMENTWISE else translated.obstacle(semiring)
 
 
 def _indices(term: Term) -> list[Index]:
-    factors = *term.parts, *term.weights
+    factors = *term.antecedents, *term.weights
     return [index for own in (*(f.indices for f in factors), *term.guards) for index in own]
-
-
-def obstacle_for_a_batch(program: Program, examples: int) -> str | None:
-    """Why a CPU would not run the kernel that there is on so many examples, or None."""
-    if program.signature.form == "sequence" and examples < _FEWEST_SEQUENCES:
-        return f"a kernel pays for {_FEWEST_SEQUENCES} or more sequences"
-    return machine.obstacle()
-
-
-def _chooser(program: Program) -> Callable[..., Any]:
-    return partial(platforms.choose, suits=lambda count: not obstacle_for_a_batch(program, count))
 
 
 def total(semiring: Semiring, problem: Problem) -> Value:
     """The value of the goal. Its gradient runs on a kernel too, and for log Z, so does the next."""
 
-    def one(semiring: Semiring, problem: Problem) -> Value:
-        return problem.one(semiring)
+    if type(semiring) is Log:
+        return _log_partition(problem)
+    return _entropy(problem) if type(semiring) is Entropy else _total(semiring, problem)
 
-    choose = _chooser(problem.program)
-    value = partial(choose, plain.total, kernel_calls.total, one)
-    if not kernel_calls.has_sums_of(Log, semiring):
-        return value(semiring, problem, pullback=kernel_calls.pullback)
 
+def _total(semiring: Semiring, problem: Problem) -> Value:
+    forms = driver.total, problems.total, lambda semiring, own: own.one(semiring)
+    return choose(*forms, semiring, problem, pullback=problems.pullback)
+
+
+@jax.custom_jvp
+def _entropy(problem: Problem) -> Average:
+    """Only the mean is lowered, so one kernel can give its gradient with the value."""
+    return _total(Entropy(), problem)
+
+
+@_entropy.defjvp
+@settings.standard()
+def _entropy_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Average, Average]:
+    (problem,), steps = primals, tangents[0].weights
+
+    def portable(own: Problem) -> tuple[Average, dict[str, Average]]:
+        total, pull = jax.vjp(lambda w: driver.total(Entropy(), own.with_weights(w)), own.weights)
+        return total, *pull(values.full_like(total, Average(jnp.zeros(()), jnp.ones(()))))
+
+    def near(weights: dict[str, Average]) -> Array:
+        return _total(Entropy(), problem.with_weights(weights)).log_weight
+
+    total, gradient = choose(
+        portable, problems.entropy_and_gradient, lambda p: (p.one(Entropy()), p.weights), problem
+    )
+    of_log_weight = jax.jvp(near, (problem.weights,), (steps,))[1]
+    return total, Average(of_log_weight, derivatives.change(gradient, steps))
+
+
+def _log_partition(problem: Problem) -> Array:
     def log_partition(scores: dict[str, Array], layout: Problem) -> Array:
-        return Log().lower(plain.total(Log(), layout.with_weights(scores)))
+        return Log().lower(driver.total(Log(), layout.with_weights(scores)))
 
     def hessian_times(scores: Any, layout: Problem, direction: Any) -> Any:
         return jax.jvp(lambda own: jax.grad(log_partition)(own, layout), (scores,), (direction,))[1]
 
     paths = derivatives.Paths(
         log_partition,
-        lambda scores, layout: value(Log(), layout.with_weights(scores)),
+        lambda scores, layout: _total(Log(), layout.with_weights(scores)),
         partial(
             choose,
             jax.value_and_grad(log_partition),
-            kernel_calls.log_partition_and_gradient,
-            lambda scores, layout: (one(Log(), layout.with_weights(scores)), scores),
+            problems.log_partition_and_gradient,
+            lambda scores, layout: (layout.with_weights(scores).one(Log()), scores),
         ),
         partial(
             choose,
             hessian_times,
-            lambda *arguments: kernel_calls.log_partition_and_gradient(*arguments)[1],
+            lambda *arguments: problems.log_partition_and_gradient(*arguments)[1],
             lambda scores, *_: scores,
             is_symmetric=True,
         ),
@@ -109,28 +125,15 @@ def total(semiring: Semiring, problem: Problem) -> Value:
 
 
 def inside(semiring: Semiring, problem: Problem) -> Inside:
-    """As `plain.inside`."""
-    forms = plain.inside, kernel_calls.inside, kernel_calls.like_inside
-    return _chooser(problem.program)(*forms, semiring, problem)
+    """As `driver.inside`."""
+    forms = driver.inside, problems.inside, problems.like_inside
+    return choose(*forms, semiring, problem)
 
 
-def has_backpointers(program: Program) -> bool:
-    """Whether a derivation is a path through a grid, with no label to choose on the way."""
-    is_path = all(
-        len(term.parts) <= 1 and tuple(variables(program, term)) == program.positions
-        for term in program.terms
-    )
-    if program.signature.form != "grid" or not is_path or program.summed:
-        return False
-    return serve(Max(), program) and backpointers.fit_in_a_word(schedule_of(program))
+def max_marginals(problem: Problem) -> tuple[Array, dict[str, Array]]:
+    """As `driver.max_marginals`."""
 
+    def like(problem: Problem) -> tuple[Array, dict[str, Array]]:
+        return problem.one(Max()), problem.weights
 
-def best_path(
-    portable: Callable[[Problem], tuple[Derivation, Array]], problem: Problem
-) -> tuple[Derivation, Array]:
-    """The best derivation and its score, if `has_backpointers`. Weights may be lookups."""
-
-    def like(problem: Problem) -> tuple[Derivation, Array]:
-        return blank(problem), problem.one(Max())
-
-    return _chooser(problem.program)(portable, kernel_calls.best_path, like, problem)
+    return choose(driver.max_marginals, problems.max_marginals, like, problem)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from semistruct.engines import settings
+from semistruct.engines.common import settings
 from semistruct.engines.sparse_grammars import cky, equations, totals
 from semistruct.engines.sparse_grammars.backends import Vector
 from semistruct.engines.sparse_grammars.empty_rules import ABSENT

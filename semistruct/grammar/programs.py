@@ -1,7 +1,7 @@
 """The compiled questions about one sentence under a symbolic grammar."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, wraps
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,11 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from semistruct.engines import platforms, settings
-from semistruct.engines.spans.chart import Chart
+from semistruct.engines.common import settings
+from semistruct.engines.portable.chart import Chart
 from semistruct.engines.sparse_grammars import cky
 from semistruct.engines.sparse_grammars.cky import Weights
-from semistruct.engines.tiers import Tiers
 from semistruct.grammar.cycles import HARMLESS_GAIN
 from semistruct.grammar.limits import padded_size
 from semistruct.grammar.normal_form import RuleSet
@@ -46,19 +45,8 @@ class Words(NamedTuple):
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` for a function of rules, weights and words, which is quick to compile if small."""
-    tiers = Tiers(settings.standard()(function), 0)
-
-    @wraps(function)
-    def call(rules: RuleSet, log_weights: LogWeights, words: Words, *others: Any) -> Any:
-        arguments, size = (rules, log_weights, words, *others), len(words.lexicon)
-        if platforms.place_of(jax.tree.leaves(arguments[1:])) != "host":
-            return tiers.in_full(*arguments)
-        # A sparse product takes about four times as long as a dense one.
-        work = 4 * len(log_weights) * size**3
-        return tiers.on_host(*arguments, kind=(hash(rules), size), work=work, gives_floats=False)
-
-    return call
+    """`jax.jit` for a function of rules, weights and words."""
+    return jax.jit(settings.standard()(function), static_argnums=0)
 
 
 def inside(

@@ -185,6 +185,6 @@ class _GuardedAnchoredMap(_AnchoredMap, GuardedMap):
 
     def attempt(self, *operands: Sum, skips: bool) -> tuple[Sum, Bool[Array, ""]]:
         common, rests = self._from_one_anchor(*operands)
-        rest, doubt = self.of_rests.attempt(rests, skips=skips)
-        doubt |= self.is_long and self._is_far(rests)
-        return Sum(values.full_like(rest, common), rest), doubt
+        rest, flag = self.of_rests.attempt(rests, skips=skips)
+        flag |= self.is_long and self._is_far(rests)
+        return Sum(values.full_like(rest, common), rest), flag

@@ -96,8 +96,8 @@ class _TangentMap(GuardedMap):
         # A weight of 0 must silence any mean, so none may overflow on the way.
         limit, room = jnp.finfo(means[0].dtype).max, 2.0**16
         small = tuple(jnp.clip(mean, -limit, limit) / room for mean in means)
-        log_weight, mean, doubt = jax.jvp(in_log_space, log_weights, small, has_aux=True)
-        return Average(log_weight, mean * room), doubt
+        log_weight, mean, flag = jax.jvp(in_log_space, log_weights, small, has_aux=True)
+        return Average(log_weight, mean * room), flag
 
 
 def weighted_sum(shares: Float[Array, "..."], terms: Float[Array, "..."], axis: int) -> Array:

@@ -60,7 +60,7 @@ class GuardedMap(LinearMap, ABC):
 
     @abstractmethod
     def attempt(self, *operands: Value, skips: bool) -> tuple[Value, Bool[Array, ""]]:
-        """The fast form on a vector or on pairs, and whether it is in doubt `anywhere`.
+        """The fast form on a vector or on pairs, and whether it is inexact `anywhere`.
 
         It has no branch, unless it `skips` work that it does not need.
         """
@@ -124,15 +124,15 @@ class ScaledMap(ChunkedMap, GuardedMap):
         small = sums < float(jnp.finfo(sums.dtype).tiny) ** 0.75
         shift = top + self.shift
         fast = jnp.where(small, -jnp.inf, numerics.log_of_tiny(jnp.where(small, 1, sums)) + shift)
-        doubtful = small & (shift > -jnp.inf)
+        is_inexact = small & (shift > -jnp.inf)
 
         # Forbidden parts make true zeros, which are no reason to leave the fast path.
         def is_lost() -> Bool[Array, ""]:
-            return numerics.anywhere(doubtful & (matmul(support(), _allowed(self.matrix)) > 0))
+            return numerics.anywhere(is_inexact & (matmul(support(), _allowed(self.matrix)) > 0))
 
         if not skips:
             return fast, is_lost()
-        return fast, lax.cond(numerics.anywhere(doubtful), is_lost, lambda: False)
+        return fast, lax.cond(numerics.anywhere(is_inexact), is_lost, lambda: False)
 
 
 def _allowed(scores: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -162,7 +162,7 @@ def window(value: Value, start: Int[ArrayLike, ""], count: int) -> Value:
 
 
 def overwrite(value: Value, start: Int[ArrayLike, ""], block: Value) -> Value:
-    """As `put` along the first axis, but with no scatter, which a kernel cannot hold."""
+    """As `put` along the first axis, but as a slice, which XLA can update in place."""
     write = partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
     return jax.tree.map(lambda leaf, new: write(leaf, new, start), value, block)
 

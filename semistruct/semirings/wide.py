@@ -7,20 +7,17 @@ derivatives.
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from semistruct.semirings import numerics
 from semistruct.semirings.base import Semiring
-
-# `fold(add, total)` is one pass: it sets `total = add(total, factors)` for each term in turn.
-Fold: TypeAlias = Callable[[Callable[[Any, Any], Any], Any], Any]
 
 # ln 4 in two parts. The first has few bits, so its product with an exponent is exact.
 _LN4_HIGH = 355 / 256
@@ -75,26 +72,6 @@ class Wide(Semiring):
         is_extreme = (value.exponent == -jnp.inf) | (log == -jnp.inf)
         return jnp.where(is_extreme, just_above + 0 * value.mantissa, log)
 
-    def product(self, factors: Sequence[WideFloat]) -> WideFloat:
-        """The product of a few factors. Even a lone sum is brought back into range."""
-        return reduce(self.times, factors if len(factors) > 1 else [*factors, self.one()])
-
-    def sum_in_passes(self, fold: Fold, zero: WideFloat) -> WideFloat:
-        """A sum of terms that come one at a time, with its mantissa left as it comes.
-
-        `zero` has the shape of the sum.
-        """
-
-        def raise_top(top: Array, factors: Sequence[WideFloat]) -> Array:
-            exponent = loose_product(factors).exponent
-            return lax.select(exponent > top, exponent, top)
-
-        def add(total: Array, factors: Sequence[WideFloat]) -> Array:
-            return total + share(factors, top)
-
-        top = fold(raise_top, zero.exponent)
-        return WideFloat(fold(add, zero.mantissa), top)
-
 
 @jax.custom_jvp
 def _with_slope(mantissa: Float[Array, "*shape"], scores: Float[Array, "*shape"]) -> Array:
@@ -115,11 +92,6 @@ def share(factors: Sequence[WideFloat], exponent: Float[Array, "*shape"]) -> Flo
     """One term of a sum with this exponent, as a plain float on the scale of the sum's mantissa."""
     product = loose_product(factors)
     return product.mantissa * scale_down(product.exponent - exponent)
-
-
-def per_mantissa(amount: ArrayLike, total: WideFloat) -> Float[Array, "*shape"]:
-    """`amount` over the mantissa of `total`, or 0 where that is zero."""
-    return jnp.where(total.mantissa != 0, amount / total.mantissa, 0)
 
 
 def scale_down(exponent: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

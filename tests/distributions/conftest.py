@@ -15,7 +15,7 @@ LONGEST = {
     "test_hessian_is_the_covariance": ["TestLexicalisedTreeCRF"],
     "test_long_inputs_do_not_drift": [
         "TestLexicalisedTreeCRF",
-        "TestPCFG",
+        "TestPCFGByProducts",
         "TestSiblings",
         "TestCTC",
     ],

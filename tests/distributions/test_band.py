@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import semistruct as ss
-from semistruct.engines.grids.band import Band
+from semistruct.engines.band import Band
 from tests.distributions.conformance import Conformance, close
 from tests.distributions.test_alignment import TAKEN, Alignments, is_in_band
 

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import semistruct as ss
 from semistruct.distributions.shared.padding import Padding
-from semistruct.engines import tiers
 from tests.recurrences.examples import NUSSINOV, PAIR_HMM
 
 
@@ -54,7 +53,7 @@ def test_a_distribution_from_outside_may_be_used_under_a_transformation():
         assert_allclose(transform(lambda x: x * dist.log_partition())(1.0), np.log(2), rtol=1e-6)
 
 
-def test_a_fallback_is_compiled_when_it_is_needed():
+def test_one_program_serves_mild_and_sharp_scores():
     arcs = np.zeros((4, 4), "f")
     for strength in 1, 200:
         arcs[2, 3] = arcs[3, 2] = strength
@@ -62,17 +61,6 @@ def test_a_fallback_is_compiled_when_it_is_needed():
         assert_allclose(
             dist.log_partition(), np.logaddexp(strength + np.log(6), np.log(3)), rtol=1e-6
         )
-
-
-def test_a_program_that_is_called_often_is_optimised(caplog, monkeypatch):
-    monkeypatch.setattr(tiers, "_QUICK_BUDGET", 2 * tiers._LEAST_CHARGE)
-    double, compiled = tiers.Tiers(lambda x: 2 * x, None), []
-    for _ in range(4):
-        caplog.clear()
-        with jax.log_compiles():
-            assert double.on_host(np.float32(3), kind="double", work=1, gives_floats=True) == 6
-        compiled.append(bool(caplog.messages))
-    assert compiled == [True, False, True, False]
 
 
 def test_a_recurrence_is_padded_and_can_be_serialised():

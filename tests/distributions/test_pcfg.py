@@ -59,6 +59,13 @@ def test_a_normalised_grammar_gives_sentence_probabilities():
     close(dist.log_prob(dist.sample(jax.random.key(0))) / lengths, 0)
 
 
+@pytest.mark.usefixtures("grammars_by_products")
+class TestPCFGByProducts(TestPCFG):
+    def test_it_is_by_products(self):
+        assert self.case()[0].engine() == "grammar products"
+
+
+@pytest.mark.usefixtures("grammars_by_products")
 @pytest.mark.parametrize("shared", [True, False])
 def test_shared_rules_are_not_copied_per_example(shared):
     """The sizes are primes, so a copy of the rules or of a block of them is known by its size."""

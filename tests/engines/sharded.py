@@ -9,7 +9,7 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import semistruct as ss
-from tests.engines.both_forms import has_kernel
+from tests.engines.both_forms import native_calls
 
 
 def questions(spans, shared):
@@ -28,7 +28,7 @@ def main():
     expected = jax.jit(questions)(spans, shared)
     for function in questions, by_hand:
         program = jax.jit(function).lower(sharded, shared).compile()
-        assert has_kernel(program.as_text())
+        assert native_calls(program.as_text())
         assert not re.search("all-gather|all-to-all|collective-permute", program.as_text())
         jax.tree.map(
             lambda a, b: assert_allclose(a, b, atol=1e-6), program(sharded, shared), expected

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import semistruct as ss
 from benchmarks import lowered
 from benchmarks.tasks import TASKS, Task, normal
-from semistruct.engines import lazy
+from semistruct.engines.common import lazy
 
 
 def gradient(method):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import semistruct as ss
-from tests.engines.both_forms import has_kernel, on_kernels_and_portably
+from tests.engines.both_forms import native_calls, on_kernels_and_portably
 from tests.user_semiring import Moments
 
 
@@ -164,10 +164,28 @@ def test_a_distribution_says_which_engine_runs(monkeypatch):
     assert tree.engine(Soft(jax.random.key(0))) == "plain: Soft holds a random key"
     assert "over 16 numbers" in tree.engine(Long())
     assert ss.LinearChainCRF(np.ones((3, 2)), np.ones((2, 2))).engine() == "chain products"
-    for batch, way in (8, "kernel"), (7, "plain"):
-        segments = ss.SemiMarkovCRF(np.ones((batch, 4, 2, 2)), np.ones((2, 2)))
+    for tags, way in (2, "kernel"), (30, "plain"):
+        segments = ss.SemiMarkovCRF(np.ones((4, 2, tags)), np.ones((tags, tags)))
         text = jax.jit(lambda dist: dist.log_partition()).lower(segments).as_text()
         assert segments.engine().startswith(way)
-        assert has_kernel(text) == (way == "kernel")
+        assert bool(native_calls(text)) == (way == "kernel")
     monkeypatch.setenv("SEMISTRUCT_KERNELS", "0")
     assert tree.engine().startswith("plain: kernels are off")
+
+
+def test_only_a_true_copy_of_log_gets_its_kernel():
+    class Textbook(Best):
+        def sum(self, value, axis):
+            return jax.nn.logsumexp(value, axis)
+
+    class FiniteZero(Textbook):
+        def zero(self):
+            return -1e9
+
+    def kernels(semiring):
+        run = jax.jit(lambda spans: ss.TreeCRF(spans).evaluate(semiring))
+        return native_calls(run.lower(np.zeros((4, 4, 1))).as_text())
+
+    assert kernels(Textbook()) == kernels(ss.Log())
+    for other in FiniteZero(), Best(), Soft(1.0):
+        assert kernels(other) not in ([], kernels(ss.Log()))

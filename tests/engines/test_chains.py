@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import semistruct as ss
-from semistruct.engines.sequences import chain_form, chain_products
+from semistruct.engines.products import chain_form, chain_products
 from tests.engines.both_forms import on_kernels_and_portably
 
 exhaustive = pytest.mark.exhaustive
@@ -194,13 +194,13 @@ def test_the_portable_forms_agree_with_the_kernels(monkeypatch):
 
 
 def test_sharp_scores_and_forbidden_moves_stay_on_the_fast_path():
-    def doubtful(scale):
+    def is_inexact(scale):
         emissions = scale * np.random.default_rng(0).normal(size=(200, 3)).astype("f")
         # Tags O, B and I, where I may not start or follow O.
         transitions = np.array([[0, 0, -np.inf], [0, 0, 0], [0, 0, 0]], "f")
         dist = ss.LinearChainCRF(emissions, transitions, start=[0, 0, -np.inf])
         chain, length = chain_form.as_chain(ss.Log(), dist._problem(dist._potentials()))
-        return chain_products.rescaled_forward(chain, length).doubtful
+        return chain_products.rescaled_forward(chain, length).is_inexact
 
-    assert not doubtful(scale=4)
-    assert doubtful(scale=100)
+    assert not is_inexact(scale=4)
+    assert is_inexact(scale=100)

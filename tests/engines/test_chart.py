@@ -1,7 +1,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from semistruct.engines.spans.chart import plan_stages
+from semistruct.engines.portable.chart import plan_stages
 
 
 @settings(max_examples=300)

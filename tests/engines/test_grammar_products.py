@@ -6,9 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import semistruct as ss
-from semistruct.engines import plain
-from semistruct.engines.spans import grammar_form, grammar_products
+from semistruct.engines.portable import driver
+from semistruct.engines.products import grammar_form, grammar_products
 from tests.recurrences import examples
+
+pytestmark = pytest.mark.usefixtures("grammars_by_products")
 
 
 class PlainEntropy(ss.Entropy):
@@ -37,7 +39,7 @@ def test_mild_scores_get_their_entropy_from_the_products(monkeypatch):
     nothing = ss.Entropy().lift(np.float32(np.nan))._replace(mean=np.float32(np.nan))
     exact = jax.jit(lambda *arrays: pcfg(*arrays).evaluate(PlainEntropy()))
     expected = [exact(*draw(PCFG_SHAPES, *kind)) for kind in MILD]
-    monkeypatch.setattr(plain, "total", lambda *_: nothing)
+    monkeypatch.setattr(driver, "total", lambda *_: nothing)
     try:
         for kind, entropy in zip(MILD, expected, strict=True):
             actual = pcfg(*draw(PCFG_SHAPES, *kind)).entropy()
@@ -78,11 +80,11 @@ def test_a_grammar_leaves_the_fast_path_only_when_underflow_matters():
         dist = ss.PCFG([0, -np.inf, -np.inf], rules, np.zeros((3, 1)), spans=spans)
         grammar, _ = grammar_form.as_grammar(dist._problem(dist._potentials()))
         fast = grammar_products._passes(*grammar_products.scaled(grammar), np.int32(3))
-        return fast.doubtful, dist.log_partition(), dist.marginals()
+        return fast.is_inexact, dist.log_partition(), dist.marginals()
 
     for gap in 40, 70, 300:
-        doubtful, log_partition, marginals = run(gap)
-        assert doubtful == (gap > 40)
+        is_inexact, log_partition, marginals = run(gap)
+        assert is_inexact == (gap > 40)
         assert_allclose(log_partition, -gap, rtol=1e-6)
         assert_allclose(marginals[0, 1, 1], 1, rtol=1e-5)
         assert np.count_nonzero(marginals) == 5

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import semistruct as ss
-from semistruct.engines import kernels
 from tests.engines.both_forms import on_kernels_and_portably
 
 A = ss.AlignmentCRF
@@ -63,13 +62,11 @@ def test_a_changed_alignment_forgets_what_it_was_built_from():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("long_row", [1, 512])
-def test_forced_alignment_by_backpointers(long_row, monkeypatch):
+def test_forced_alignment_by_backpointers(monkeypatch):
     """With fewer symbols than labels, the labels' scores are looked up frame by frame."""
-    monkeypatch.setattr(kernels, "_LONG_ROW", long_row)
     rng = np.random.default_rng(0)
     logits, labels = rng.normal(size=(4, 70, 4)).astype("f"), rng.integers(1, 4, (4, 19))
-    logits[0, 9] -= 1e9
+    logits[0, 9] = 0
     logits[1, 50:] = np.nan
 
     def align(logits):
@@ -78,4 +75,7 @@ def test_forced_alignment_by_backpointers(long_row, monkeypatch):
 
     on_kernels, plain = on_kernels_and_portably(align, monkeypatch, logits)
     assert_array_equal(np.delete(on_kernels, 9, 1), np.delete(plain, 9, 1))
+    # In doubles, a frame that is masked throughout rounds no other score away.
+    logits[0, 9] = -1e9
+    assert_array_equal(np.delete(align(logits), 9, 1), np.delete(plain, 9, 1))
     assert (on_kernels[:, 0] >= 0).tolist() == [True, True, True, False]

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp, softmax
 
 import semistruct as ss
-from semistruct.engines.backtrace.tournament import Tournament
+from semistruct.engines.decoding.tournament import Tournament
 from semistruct.engines.spanning import matrix_tree, matrix_tree_products
 from semistruct.engines.spanning.matrix_tree import Layout
 from semistruct.engines.spanning.reweighting import heads_first, reweighted
@@ -131,15 +131,15 @@ def test_long_samples_have_the_marginals(single_root):
 
 @either_root_rule
 def test_only_underflow_leaves_the_fast_path(single_root):
-    def doubtful(cycle):
+    def is_inexact(cycle):
         arcs = draw((41, 41), 10, 0.1)
         arcs[5, 9] = arcs[9, 5] = cycle
         arcs = crossing(arcs, single_root)._potentials()["arcs"][..., 0]
         layout = Layout(np.int32(40), single_root)
-        return matrix_tree_products._scaled(arcs, layout).doubtful
+        return matrix_tree_products._scaled(arcs, layout).is_inexact
 
-    assert not doubtful(cycle=30)
-    assert doubtful(cycle=120)
+    assert not is_inexact(cycle=30)
+    assert is_inexact(cycle=120)
 
 
 @single_root_first
@@ -148,7 +148,7 @@ def test_the_fast_path_agrees_with_the_plain_one(single_root):
     arcs, layout = draw((21, 21), 2, 0.2), Layout(np.int32(20), single_root)
     arcs[1:, 7], arcs[0, 7] = -1e9, 0
     arcs = crossing(arcs, single_root)._potentials()["arcs"][..., 0]
-    assert not jax.jit(lambda a: matrix_tree_products._scaled(a, layout).doubtful)(arcs)
+    assert not jax.jit(lambda a: matrix_tree_products._scaled(a, layout).is_inexact)(arcs)
 
     def in_log_space(arcs):
         new = reweighted(arcs, single_root)

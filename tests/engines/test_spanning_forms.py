@@ -10,12 +10,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import log_softmax, logsumexp
 
 import semistruct as ss
-from semistruct.engines import kernel_support
+from semistruct.engines.native import machine
 from semistruct.engines.spanning import edmonds, matrix_tree_averages
 from semistruct.engines.spanning.matrix_tree import Layout
 from semistruct.semirings.expectation import Average
 from tests.distributions.conformance.values import _goodness_of_fit
 from tests.distributions.enumeration import dependency_trees
+from tests.engines.both_forms import native_calls, on_kernels_and_portably
 from tests.engines.test_spanning import crossing, draw, either_root_rule, masked, single_root_first
 
 pytestmark = pytest.mark.slow
@@ -29,12 +30,12 @@ CYCLES = [0, 6, 12, 25, 55, 120]
 @pytest.fixture(params=["kernel", "portable"])
 def compiled(request, monkeypatch):
     """Compiles a function for arguments like these, and checks which form that gave."""
-    monkeypatch.setenv(kernel_support.SWITCH, "1" if request.param == "kernel" else "0")
+    monkeypatch.setenv(machine.SWITCH, "1" if request.param == "kernel" else "0")
 
     def compile_for(function, *arguments):
         jax.clear_caches()
         lowered = jax.jit(function).lower(*arguments)
-        assert ("xla_cpu_small_call" in lowered.as_text()) == (request.param == "kernel")
+        assert bool(native_calls(lowered.as_text())) == (request.param == "kernel")
         return lowered.compile()
 
     yield compile_for
@@ -125,17 +126,17 @@ def test_entropy_and_kl_with_their_gradients_through_strong_cycles(compiled, sin
 @single_root_first
 def test_only_a_strong_cycle_sends_an_entropy_to_the_chain_rule(single_root):
     @jax.jit
-    def doubtful(arcs):
+    def is_inexact(arcs):
         arcs = crossing(arcs, single_root)._potentials()["arcs"][..., 0]
         weights, layout = Average(arcs, np.zeros_like(plain)), Layout(np.int32(10), single_root)
         return matrix_tree_averages._entropy_from_marginals(weights, layout)[1]
 
     plain = draw((11, 11), 5, 0.1).astype("f")
-    assert not doubtful(plain)
-    assert not doubtful(plain + 1e4)
-    assert not doubtful(masked(plain, "mixed"))
+    assert not is_inexact(plain)
+    assert not is_inexact(plain + 1e4)
+    assert not is_inexact(masked(plain, "mixed"))
     plain[5, 9] = plain[9, 5] = 60
-    assert doubtful(plain)
+    assert is_inexact(plain)
 
 
 @single_root_first
@@ -158,18 +159,19 @@ def test_samples_through_strong_cycles(compiled, single_root):
 
 
 @single_root_first
-def test_tarjans_search_agrees_with_the_rounds(single_root):
+def test_tarjans_search_agrees_with_the_rounds(single_root, monkeypatch):
     """On the same arcs, both make the same subtractions in the same order."""
     arcs = np.concatenate([draw((20, 14, 14), 3, forbidden) for forbidden in (0, 0.5, 0.7)])
     arcs[20:30] = masked(arcs[20:30], "mixed")
     lengths = np.random.default_rng(0).integers(8, 14, len(arcs))
 
-    def both(arcs, length):
+    def solved(arcs, length):
         usable = crossing(arcs, single_root, length)._potentials()["arcs"][..., 0]
         scores = usable * edmonds.headroom(len(arcs))
-        return usable, *(edmonds.solve(scores, single_root, 1.0, form) for form in (None, False))
+        return usable, edmonds.solve(scores, single_root, 1.0)
 
-    usable, in_turn, in_rounds = jax.jit(jax.vmap(both))(arcs.astype("f"), lengths)
+    both = on_kernels_and_portably(jax.vmap(solved), monkeypatch, arcs.astype("f"), lengths)
+    (usable, in_turn), (_, in_rounds) = both
     assert_array_equal(in_turn.heads, in_rounds.heads)
     for ours, theirs in zip(in_turn[1:], in_rounds[1:], strict=True):
         assert_allclose(ours[usable > -np.inf], theirs[usable > -np.inf], atol=1e-7)

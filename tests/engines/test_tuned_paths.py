@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import semistruct as ss
 from tests.engines import textbook
-from tests.engines.both_forms import has_kernel, on_kernels_and_portably
+from tests.engines.both_forms import native_calls, on_kernels_and_portably
 from tests.user_semiring import PlainLog
 
 WORDS = 34
@@ -38,7 +38,7 @@ CASES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-def test_long_sentences(name):
+def test_long_sentences(name, grammars_by_products):
     kind, reference, shapes = CASES[name]
 
     @jax.jit
@@ -175,7 +175,7 @@ def test_an_accelerator_gets_one_stage_and_no_kernel(monkeypatch):
         jax.clear_caches()
         traced = jax.jit(lambda spans: ss.TreeCRF(spans).max_score()).trace(np.zeros((40, 40, 1)))
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
-        assert not has_kernel(text)
+        assert not native_calls(text)
         return text.count("stablehlo.while")
 
     assert loops() == 3
@@ -193,7 +193,8 @@ def test_a_parallel_chain_has_no_loop_and_stays_precise():
         return dist.argmax(), dist.entropy(), dist.max_score()
 
     for parallel in False, True:
-        assert ("scan" in str(jax.make_jaxpr(partial(questions, parallel))(*arrays))) != parallel
+        traced = jax.jit(partial(questions, parallel)).trace(*arrays)
+        assert ("while" in traced.lower(lowering_platforms=("cuda",)).as_text()) != parallel
     for ours, theirs in zip(questions(True, *arrays), questions(False, *arrays), strict=True):
         assert_allclose(ours, theirs, rtol=1e-5)
 

@@ -5,7 +5,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from semistruct.engines.spans import windows
+from semistruct.engines.portable import windows
 
 
 def by_windows(array, start):

@@ -1,5 +1,7 @@
 """Grammars on accelerators, read from their lowered programs, and under JAX's strict settings."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -7,10 +9,11 @@ from numpy.testing import assert_allclose
 
 import semistruct as ss
 from benchmarks import lowered
-from semistruct.engines.tiers import Tiers
+from semistruct.grammar import prefixes, programs
 from tests.grammar.examples import AWKWARD, NULLABLE
 
 KEY, WORDS = jax.random.key(0), ["a", "b"]
+PROGRAMS = ["evaluate", "divergence", "log_count", "rule_counts", "marginals", "chart"]
 QUESTIONS = {
     "sample": lambda g: g.parse(WORDS).score(g.parse(WORDS).sample(KEY)),
     "top_k": lambda g: g.parse(WORDS).top_k(2)[1],
@@ -42,17 +45,16 @@ QUESTIONS = {
 )
 def test_no_branch_runs_in_a_loop(monkeypatch, text, question):
     """Trees are read outside `jit`, so this looks at each program that a question runs."""
-    branches, run = [], Tiers.on_host
+    branches = []
 
-    def lowered_too(tiers, rules, *arguments, **options):
+    def lowered_too(run, rules, *arguments):
         for platform in "cuda", "tpu":
-            course = lowered.course(
-                lambda *a: tiers.in_full(rules, *a), *arguments, platform=platform
-            )
+            course = lowered.course(partial(run, rules), *arguments, platform=platform)
             branches.append(course.branches_in_loops)
-        return run(tiers, rules, *arguments, **options)
+        return run(rules, *arguments)
 
-    monkeypatch.setattr(Tiers, "on_host", lowered_too)
+    for module, name in [*((programs, name) for name in PROGRAMS), (prefixes, "_log_probs")]:
+        monkeypatch.setattr(module, name, partial(lowered_too, getattr(module, name)))
     QUESTIONS[question](ss.Grammar.from_string(text))
     assert set(branches) == {0}
 

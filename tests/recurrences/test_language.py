@@ -32,7 +32,6 @@ def test_random_rules(form, seed, monkeypatch):
     recurrence, sizes = random_rules.productive(form, seed)
     if seed % 2:
         monkeypatch.setattr(kernels, "MOST_TERMS", 0)
-    monkeypatch.setattr(kernels, "_FEWEST_SEQUENCES", 1)
     assert f"engine: {form.__name__}" in repr(recurrence)
     ss.check_recurrence(recurrence, seed=seed, **sizes)
 
@@ -42,7 +41,6 @@ def test_random_splits_whose_halves_share_words(seed, monkeypatch):
     recurrence, sizes = random_rules.productive(random_rules.overlapping, seed)
     if seed % 2:
         monkeypatch.setattr(kernels, "MOST_TERMS", 0)
-    monkeypatch.setattr(kernels, "_FEWEST_SEQUENCES", 1)
     ss.check_recurrence(recurrence, seed=seed, **sizes)
 
 
@@ -80,7 +78,6 @@ def test_kernels_agree_with_the_plain_engines_on_random_rules(form, seed, monkey
     if seed % 2 == 0:
         monkeypatch.setattr(layout, "_MOST_LANES_UNTILED", 0)
         monkeypatch.setattr(layout, "_STEPS_IN_A_TILE", 3)
-    monkeypatch.setattr(kernels, "_FEWEST_SEQUENCES", 1)
     (recurrence, small), rng = (
         random_rules.productive(form, 100 + seed),
         np.random.default_rng(seed),

@@ -134,7 +134,7 @@ def test_a_step_that_cannot_fit_leaves_no_term(known, step, far):
     def terms(text, size):
         program = ss.Recurrence(text, goal=goal, w=axes)._rules.program()
         sized = program.at(dict.fromkeys("nmK", size))
-        return sized.items, [(term.head, term.parts, term.weights) for term in sized.terms]
+        return sized.items, [(term.head, term.antecedents, term.weights) for term in sized.terms]
 
     text, goal, axes = known
     assert terms(f"{text}; {step.format(far)}", 20) == terms(text, 20)

@@ -202,7 +202,8 @@ class TestPairHMM(Methods):
     ("recurrence", "shapes", "summary", "way"),
     [
         (examples.CHAIN, {"start": [9], "move": [9, 9], "emit": [5, 9]}, "sequence, time: O(n K²), memory: O(n K)", "chain products"),
-        (examples.GRAMMAR, {"word": [5, 9], "rule": [9] * 3, "root": [9]}, "spans, time: O(n³ K² + n² K³), memory: O(n² K)", "grammar products"),
+        (examples.GRAMMAR, {"word": [5, 9], "rule": [9] * 3, "root": [9]}, "spans, time: O(n³ K² + n² K³), memory: O(n² K)", "kernel"),
+        (examples.GRAMMAR, {"word": [40, 40], "rule": [40] * 3, "root": [40]}, "spans, time: O(n³ K² + n² K³), memory: O(n² K)", "grammar products"),
         (examples.CKY, {"span": [5, 5, 9]}, "spans, time: O(n³ + n² L), memory: O(n²)", "kernel"),
         (examples.WARPING, {"near": [5, 6]}, "grid, time: O(n m), memory: O(n m)", "kernel"),
         (examples.SECOND_ORDER_CHAIN, {"emit": [5, 9], "move": [9] * 3}, "sequence, time: O(n K³), memory: O(n K²)", "plain"),

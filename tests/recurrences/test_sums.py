@@ -102,7 +102,7 @@ def test_sums_across_a_split_on_the_engines():
 def test_terms_are_in_proportion_to_the_text(start, again, goal, axes):
     terms = ss.Recurrence(start + again * 24, goal=goal, w=axes)._rules.program().terms
     assert len(terms) <= 4 * 24 * again.count("(") + 8
-    assert max(len(term.parts + term.weights) for term in terms) <= 6
+    assert max(len(term.antecedents + term.weights) for term in terms) <= 6
 
 
 def test_a_weight_gives_its_size_only_to_items_that_it_multiplies():

@@ -8,13 +8,16 @@ import jax
 from jaxtyping import Array, Float, Int
 
 from semistruct.distributions.base import Distribution
-from semistruct.distributions.shared.model import Structure
+from semistruct.distributions.shared import max_marginals
+from semistruct.distributions.shared.model import Parts, Structure
 from semistruct.engines import dispatch, kernels
-from semistruct.engines.backtrace.decoding import decode
-from semistruct.engines.backtrace.derivation import Derivation
-from semistruct.engines.backtrace.requests import Request
-from semistruct.engines.lookup import Lookup
-from semistruct.engines.problem import Problem
+from semistruct.engines.common.lookup import Lookup
+from semistruct.engines.common.problem import Problem
+from semistruct.engines.decode import decode
+from semistruct.engines.decoding.derivation import Derivation
+from semistruct.engines.decoding.requests import Request
+from semistruct.engines.native import machine
+from semistruct.engines.native.idioms import simplest
 from semistruct.engines.rules.program import Rules
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.log import Log
@@ -49,16 +52,20 @@ class ByRules(Distribution):
     def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
         return dispatch.total(semiring, self._problem(weights))
 
-    def _engine(self, semiring: Semiring, examples: int) -> str:
+    def _engine(self, semiring: Semiring) -> str:
         program = self._problem(self._weights(Log())).program
         path = dispatch.path(semiring, program)
         if path not in ("kernel", "plain"):
             return path
         if jax.default_backend() != "cpu":
             return "plain: kernels are for CPUs"
-        obstacle = kernels.obstacle(semiring, program)
-        obstacle = obstacle or kernels.obstacle_for_a_batch(program, examples)
+        obstacle = kernels.obstacle(simplest(semiring), program) or machine.obstacle()
         return f"plain: {obstacle}" if obstacle else path
+
+    def _max_marginals(self) -> Parts:
+        zeros, (weights, parts) = self._no_bonus(), self._numbered_weights()
+        best, through = dispatch.max_marginals(self._with_bonus(zeros)._problem(weights))
+        return max_marginals.of_parts(best, through, parts, zeros)
 
     def _log_scores(self) -> dict[str, Array | Lookup]:
         """The weights to decode with. A large one that a `Lookup` can stand for may be one."""

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from semistruct.distributions.shared.batching import Shape
-from semistruct.engines import platforms
+from semistruct.engines.common import meshes
 from semistruct.semirings import numerics
 from semistruct.semirings.base import Semiring
 
@@ -26,7 +26,7 @@ def is_concrete(value: Any) -> bool:
 
 def numpy_for(*arrays: Any) -> Any:
     """NumPy if the arrays are small and on the host, since JAX would compile for each shape."""
-    is_small = platforms.place_of(arrays) == "host" and sum(a.size for a in arrays) <= _WORTH_A_COPY
+    is_small = meshes.place_of(arrays) == "host" and sum(a.size for a in arrays) <= _WORTH_A_COPY
     return np if is_small else jnp
 
 

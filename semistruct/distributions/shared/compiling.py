@@ -2,7 +2,7 @@
 
 Inside a caller's `jit`, a function is traced once for each shape, on whatever mesh is in use.
 Outside, compiling is most of the time that a call takes, so its arguments are padded to a few
-sizes, and a small one is at first compiled with no optimiser and no exact fallback.
+sizes.
 """
 
 from collections.abc import Callable
@@ -10,21 +10,17 @@ from functools import partial, wraps
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from jax.sharding import PartitionSpec
 
 from semistruct.distributions.shared import layouts
 from semistruct.distributions.shared.layouts import ALIKE, Layout
 from semistruct.distributions.shared.model import Model
 from semistruct.distributions.shared.padding import Padding
-from semistruct.engines import meshes, platforms, settings
-from semistruct.engines.tiers import Tiers
+from semistruct.engines.common import meshes, settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _MOST_PLANS = 4096
-# With more, an unoptimised kernel is slow enough to notice.
-_FEW_ENTRIES = 2**14
 
 
 def compiled(
@@ -49,9 +45,9 @@ def compiled(
 
         @wraps(function)
         def call(*arguments: Any) -> Any:
-            place = platforms.place_of(jax.tree.leaves(arguments[:static]))
+            place = meshes.place_of(jax.tree.leaves(arguments[:static]))
             if place == "program":
-                return programs.tiers.in_full(*arguments)
+                return programs.run(*arguments)
             pads_lengths = pads_if is None or pads_if(*arguments)
             padding = programs.padding(arguments[0], pads_lengths, pads_batch)
             return programs.with_padding(padding, arguments, on_host=place == "host")
@@ -80,7 +76,7 @@ class _Programs:
             sharded = partial(meshes.on_each_shard, of_arrays)
             return meshes.with_auto_axes(sharded, arrays, partial(self._specs, arrays))
 
-        self.tiers = Tiers(on_any_mesh, static)
+        self.run = jax.jit(on_any_mesh, static_argnums=static)
 
     def padding(self, model: Model, *options: bool) -> Padding:
         leaves, structure = jax.tree.flatten(model)
@@ -95,17 +91,7 @@ class _Programs:
         model, others = arguments[0], arguments[self.count :]
         pairs = zip(self.takes, arguments, strict=False)
         padded = [padding.added(layout, model, tree, on_host) for layout, tree in pairs]
-        run: Callable[..., Any] = self.tiers.in_full
-        if on_host and padding.entries <= _FEW_ENTRIES:
-            gives = self.gives if isinstance(self.gives, tuple) else [self.gives]
-            run = partial(
-                self.tiers.on_host,
-                kind=(type(model), padding.padded_batch, *padding.padded_sizes.values()),
-                # A static argument is a number of samples or of structures.
-                work=padding.work * int(np.prod(others)),
-                gives_floats=layouts.structure not in gives,
-            )
-        return padding.removed(self.gives, model, run(*padded, *others), on_host)
+        return padding.removed(self.gives, model, self.run(*padded, *others), on_host)
 
     def _specs(self, arrays: tuple, results: Any) -> Any:
         """Results are sharded along their batch axes as the arguments are."""

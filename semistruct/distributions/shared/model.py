@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from semistruct.algorithms import choosers
-from semistruct.distributions.shared import checks
+from semistruct.distributions.shared import checks, max_marginals
 from semistruct.distributions.shared.fields import Fields
-from semistruct.engines.backtrace.requests import Distinct, Request
-from semistruct.engines.max_marginals import max_marginals
+from semistruct.engines.decoding.requests import Distinct, Request
 from semistruct.semirings import values
 from semistruct.semirings.base import IntractableError, Semiring
 from semistruct.semirings.log import Log
@@ -102,8 +101,8 @@ class Model(Fields):
         """The score arrays that change when disagreeing with `partial` is forbidden."""
         return self._tilted(forbid(self._no_bonus(), self._allowed(partial) & is_possible))
 
-    def _engine(self, semiring: Semiring, examples: int) -> str:
-        """What `_total` runs on, in a batch of so many examples."""
+    def _engine(self, semiring: Semiring) -> str:
+        """What `_total` runs on."""
         return f"{type(self).__name__}'s own"
 
     def _marginals(self) -> Parts:
@@ -112,7 +111,12 @@ class Model(Fields):
 
     def _max_marginals(self) -> Parts:
         """The best score of a structure with each part."""
-        return max_marginals(self._evaluate_tilted, self._no_bonus())
+
+        def total(semiring: Semiring, weights: dict[str, Value]) -> Value:
+            return self._or_empty(semiring, self._with_bonus(zeros)._total(semiring, weights))
+
+        zeros = self._no_bonus()
+        return max_marginals.part_by_part(total, *self._numbered_weights(), zeros)
 
     def _may_pad(self) -> bool:
         """On any batch: whether its counted axes may grow, with no change to any result."""
@@ -176,6 +180,12 @@ class Model(Fields):
             return values.select(potential, values.full_like(like, semiring.one()), semiring.zero())
 
         return {name: lift(potential) for name, potential in self._potentials().items()}
+
+    def _numbered_weights(self) -> tuple[dict[str, Array], dict[str, Int[Array, "..."]]]:
+        """The log-scores of the recurrence, and the number of the part that each entry scores."""
+        return max_marginals.numbered(
+            lambda b: self._with_bonus(b)._weights(Log()), self._no_bonus()
+        )
 
     def _or_empty(self, semiring: Semiring, total: Value) -> Value:
         return values.select(~self._is_empty(), total, semiring.one())

@@ -34,7 +34,6 @@ class Padding(NamedTuple):
     padded_sizes: Mapping[str, int]
     padded_batch: Shape
     work: int
-    entries: int
     # Whether this distribution may be padded at all, even if at these sizes it need not be.
     is_allowed: bool
 
@@ -50,7 +49,7 @@ class Padding(NamedTuple):
         def at(counts: Mapping[str, int], padded_batch: Shape) -> "Padding":
             padded = model._sizes_at(counts) if counts else sizes
             work = math.prod(padded_batch) * model._work(padded) + entries
-            return cls(sizes, batch, padded, padded_batch, work, entries, is_allowed)
+            return cls(sizes, batch, padded, padded_batch, work, is_allowed)
 
         unpadded = at({}, batch)
         if not is_allowed:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from semistruct.distributions.shared import brackets, checks
 from semistruct.distributions.shared.by_rules import ByRules
 from semistruct.distributions.shared.model import at_least, forbid, tilt
-from semistruct.engines.backtrace.derivation import Derivation
+from semistruct.engines.decoding.derivation import Derivation
 from semistruct.semirings import values
 
 

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Int
 
 from semistruct.distributions.shared.by_rules import ByRules
 from semistruct.distributions.shared.model import agrees, is_filled
-from semistruct.engines.backtrace.derivation import Derivation, Uses
-from semistruct.engines.grids.band import Band, narrowed
-from semistruct.engines.problem import Problem
+from semistruct.engines.band import Band, narrowed
+from semistruct.engines.common.problem import Problem
+from semistruct.engines.decoding.derivation import Derivation, Uses
 from semistruct.engines.rules.program import Rules
 from semistruct.semirings.values import Value
 

@@ -15,7 +15,7 @@ from semistruct.distributions.shared.batching import Batched, Shape, map_example
 from semistruct.distributions.shared.compiling import compiled
 from semistruct.distributions.shared.layouts import ALIKE, OPAQUE
 from semistruct.distributions.shared.model import ANY, UNKNOWN, Axes, Model, Parts, Structure
-from semistruct.engines.backtrace.requests import Argmax, Distinct, Samples, Top
+from semistruct.engines.decoding.requests import Argmax, Distinct, Samples, Top
 from semistruct.semirings import numerics, values
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.entropy import Divergence
@@ -73,10 +73,9 @@ def engine(model: Model, semiring: Semiring) -> str:
     found: list[str] = []
     # The k best are walks through the charts of the best score.
     inner = Max() if type(semiring) is KBest else semiring
-    examples = math.prod(model.batch_shape)
 
     def note(example: Model) -> None:
-        found.append(example._engine(inner, examples))
+        found.append(example._engine(inner))
 
     jax.eval_shape(lambda model: each(model, note), model)
     return found[0]

@@ -14,10 +14,10 @@ from semistruct.distributions.shared.by_rules import ByRules
 from semistruct.distributions.shared.compiling import compiled
 from semistruct.distributions.shared.model import at_least, forbid, tilt
 from semistruct.engines import dispatch
-from semistruct.engines.backtrace.derivation import Derivation
-from semistruct.engines.backtrace.requests import Argmax, Request
+from semistruct.engines.decoding.derivation import Derivation
+from semistruct.engines.decoding.requests import Argmax, Request
+from semistruct.engines.products import filtering
 from semistruct.engines.rules.program import Rules
-from semistruct.engines.sequences import filtering
 from semistruct.recurrences.chain import CHAIN
 from semistruct.semirings import numerics, values
 from semistruct.semirings.base import Semiring

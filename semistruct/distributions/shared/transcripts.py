@@ -10,7 +10,7 @@ from semistruct.distributions.shared import checks, layouts
 from semistruct.distributions.shared.by_rules import ByRules
 from semistruct.distributions.shared.compiling import compiled
 from semistruct.distributions.shared.model import tilt
-from semistruct.engines import settings
+from semistruct.engines.common import settings
 from semistruct.semirings import numerics, values
 
 

@@ -10,12 +10,10 @@ from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from semistruct.engines.native import elementary
 from semistruct.engines.native.code import INT32, Function, Value
 from semistruct.engines.native.jaxprs import maximum
+from semistruct.engines.native.numbers import Dual, Fields, WideNumber, finite_or_zero, pairwise
 
-# The numbers of one semiring value or cotangent, each as a vector over some cells.
-Fields: TypeAlias = tuple[Value, ...]
 Types: TypeAlias = tuple[np.dtype, ...]
 
 
@@ -35,6 +33,8 @@ class Arithmetic(ABC):
 
     # Whether `shares` gives a term's cotangent from the finished sum, with no partial sums.
     has_shares: ClassVar[bool] = False
+    # The cotangent of an entry that has been handed none.
+    no_cotangent: ClassVar[float] = 0.0
 
     function: Function = field(default=None, compare=False, kw_only=True)  # type: ignore[assignment]
     # The entries of the semiring's own arrays.
@@ -75,6 +75,10 @@ class Arithmetic(ABC):
     def cotangent_types(self, is_item: bool) -> Types:
         """Those of an item's cotangent, or of a weight's gradient."""
         raise NotImplementedError
+
+    def accumulated(self, old: Value, new: Value) -> Value:
+        """One field of two cotangents that are handed to the same entry."""
+        return old + new
 
     def seed(self, total: Fields, given: Fields) -> Fields:
         """The goal's cotangent, from its value and any cotangent that the caller gave."""
@@ -118,7 +122,7 @@ class Best(Arithmetic):
 
     def sum(self, products: Products, is_partial: bool = False) -> Fields:
         """See `Arithmetic.sum`."""
-        return (_pairwise(maximum, self._scores(products)),)
+        return (pairwise(maximum, self._scores(products)),)
 
     def winner(self, products: Products, numbers: Sequence[int]) -> Value:
         """The number that goes with the first of the best products."""
@@ -138,49 +142,53 @@ class Best(Arithmetic):
     def charted(self, item: Fields) -> Fields:
         """See `Arithmetic.charted`."""
         (rounded,) = self.lower(item)
-        anchor = _finite(rounded)
+        anchor = finite_or_zero(rounded)
         rest = (item[0] - anchor.to(self.sums_in)).to(self.dtype)
         return (anchor, rest) if self.has_anchors else (rounded,)
 
 
-class _Dual(NamedTuple):
-    """A number, and its tangent if it has one."""
+@dataclass(frozen=True)
+class BestThrough(Best):
+    """The max semiring, in which a cotangent is the best score of a derivation with the entry."""
 
-    value: Value
-    tangent: Value | None = None
+    has_shares: ClassVar[bool] = True
+    no_cotangent: ClassVar[float] = -math.inf
 
-    @property
-    def fields(self) -> Fields:
-        return (self.value,) if self.tangent is None else (self.value, self.tangent)
+    def cotangent_types(self, is_item: bool) -> Types:
+        """See `Arithmetic.cotangent_types`."""
+        return (self.sums_in,)
 
-    def times(self, other: "_Dual") -> "_Dual":
-        if self.tangent is None or other.tangent is None:
-            return _Dual(self.value * other.value)
-        tangent = self.tangent.times_plus(other.value, self.value * other.tangent)
-        return _Dual(self.value * other.value, tangent)
+    def accumulated(self, old: Value, new: Value) -> Value:
+        """The better one."""
+        return new.max(old)
 
-    def scaled(self, factor: Value, plus: "_Dual | None" = None) -> "_Dual":
-        if plus is None:
-            return _Dual(*(own * factor for own in self.fields))
-        return _Dual(*map(lambda own, term: own.times_plus(factor, term), self.fields, plus.fields))
+    def seed(self, total: Fields, given: Fields) -> Fields:
+        """The best score."""
+        return total
 
-    def over(self, other: "_Dual") -> "_Dual":
-        """0 where `other` is."""
-        inverse = other.value.differs(0.0).where(other.value.like(1.0) / other.value, 0.0)
-        ratio = self.value * inverse
-        if self.tangent is None or other.tangent is None:
-            return _Dual(ratio)
-        return _Dual(ratio, (-ratio).times_plus(other.tangent, self.tangent) * inverse)
+    def pull_back(self, products: Products, cotangent: Fields) -> tuple[list[list[Fields]], Fields]:
+        """See `Arithmetic.pull_back`."""
+        return [*map(self.shares(self.sum(products), cotangent), products)], ()
+
+    def shares(
+        self, total: Fields, cotangent: Fields
+    ) -> Callable[[Sequence[Operand]], list[Fields]]:
+        """A product falls short of its head by as much as it does of the best product there."""
+
+        def of_product(factors: Sequence[Operand]) -> list[Fields]:
+            (score,) = self._scores([factors])
+            return [(cotangent[0] + (score - finite_or_zero(total[0])),)] * len(factors)
+
+        return of_product
 
 
 @dataclass(frozen=True)
 class Wide(Arithmetic):
-    """The log semiring as `mantissa * 4 ** exponent`. Sums take no `exp`, and never underflow.
+    """The log semiring on `WideNumber`s, whose sums take no `exp` and never underflow.
 
-    The exponent is a whole float, and `-inf` for zero. In base 2 the lowest score would overflow
-    it. A cotangent is the expected number of uses, which stays normalised at any scale of scores.
-    With tangents, a weight has a direction beside its score, and the gradient is the Hessian of
-    log Z times those directions.
+    A cotangent is the expected number of uses, which stays normalised at any scale of scores. With
+    tangents, a weight has a direction beside its score, and the gradient is the Hessian of log Z
+    times those directions.
     """
 
     has_shares: ClassVar[bool] = True
@@ -212,55 +220,23 @@ class Wide(Arithmetic):
 
     def lift(self, stored: Fields) -> Fields:
         """See `Arithmetic.lift`."""
-        score, *direction = stored
-        exponent = (score * (1 / math.log(4))).intrinsic("rint")
-        rest = exponent.times_plus(-2 * elementary.LN2_HIGH, score)
-        rest = exponent.times_plus(-2 * elementary.LN2_LOW, rest)
-        # What is left of a huge score is rounding noise, and must not overflow.
-        rest = rest.like(-2.0).max(rest.like(2.0).min(rest))
-        mantissa = score.equals(-math.inf).where(0.0, elementary.exp_near_zero(rest, math.log(2)))
-        return exponent, mantissa, *(mantissa * step for step in direction)
+        return WideNumber.exp(*stored).fields
 
-    def _product(self, factors: Sequence[Operand]) -> tuple[Value, _Dual]:
-        exponent = reduce(operator.add, (factor.fields[0] for factor in factors))
-        return exponent, reduce(_Dual.times, (_Dual(*factor.fields[1:]) for factor in factors))
+    def _product(self, factors: Sequence[Operand]) -> WideNumber:
+        return reduce(WideNumber.times, (WideNumber.of_fields(*own.fields) for own in factors))
 
     def sum(self, products: Products, is_partial: bool = False) -> Fields:
         """A partial sum keeps the exponent of its largest term, so that shares add up to 1."""
-        terms = [*map(self._product, products)]
-        top, total = terms[0]
-        if len(terms) > 1:
-            top, total = _pairwise(Value.max, [exponent for exponent, _ in terms]), None  # type: ignore[assignment]
-            for exponent, mantissa in terms:
-                total = mantissa.scaled(elementary.power(exponent - top, 2), total)
-        if is_partial:
-            return top, *total.fields
-        info, integers = np.finfo(self.dtype), elementary.integers_for(self.dtype)
-        one = (info.maxexp - 1) << info.nmant
-        # That of 0 is too low to be negated.
-        carry = ((total.value.bits_as(integers) - one) >> (info.nmant + 1)).max(-32)
-        scale = (one - (carry << (info.nmant + 1))).bits_as(self.dtype)
-        return top + carry.to(self.dtype), *total.scaled(scale).fields
+        total = WideNumber.sum([*map(self._product, products)])
+        return (total if is_partial else total.normalised()).fields
 
     def lower(self, item: Fields) -> Fields:
         """See `Arithmetic.lower`."""
-        anchor, rest = self._in_nats(item)
-        return (anchor + rest,)
+        return (WideNumber.of_fields(*item).log(),)
 
     def charted(self, item: Fields) -> Fields:
         """See `Arithmetic.charted`."""
-        return self._in_nats(item) if self.has_anchors else self.lower(item)
-
-    def _in_nats(self, item: Fields) -> tuple[Value, Value]:
-        """The log, as a finite anchor and a rest."""
-        exponent, mantissa = item[:2]
-        anchor, log = exponent * math.log(4), elementary.log(mantissa)
-        rest = exponent.times_plus(2 * elementary.LN2_HIGH, -anchor)
-        rest = exponent.times_plus(2 * elementary.LN2_LOW, rest) + log
-        # Rounding alone must not take the lowest float to -inf.
-        just_above = exponent * (math.log(4) * (1 - 4 * float(np.finfo(self.dtype).eps)))
-        is_finite = (anchor + rest).intrinsic("fabs") < math.inf
-        return is_finite.where(anchor, 0.0), is_finite.where(rest, just_above + log)
+        return WideNumber.of_fields(*item).in_nats() if self.has_anchors else self.lower(item)
 
     def seed(self, total: Fields, given: Fields) -> Fields:
         """One use if there is any derivation."""
@@ -271,33 +247,19 @@ class Wide(Arithmetic):
     def pull_back(self, products: Products, cotangent: Fields) -> tuple[list[list[Fields]], Fields]:
         """See `Arithmetic.pull_back`."""
         if len(products) == 1:
-            return [self._for_each(products[0], _Dual(*cotangent))], ()
+            return [self._for_each(products[0], Dual(*cotangent))], ()
         return [*map(self.shares(self.sum(products, True), cotangent), products)], ()
 
     def shares(
         self, total: Fields, cotangent: Fields
     ) -> Callable[[Sequence[Operand]], list[Fields]]:
         """See `Arithmetic.shares`."""
-        per_mantissa = _Dual(*cotangent).over(_Dual(*total[1:]))
+        per_mantissa = Dual(*cotangent).over(Dual(*total[1:]))
 
         def of_product(factors: Sequence[Operand]) -> list[Fields]:
-            exponent, mantissa = self._product(factors)
-            share = mantissa.scaled(elementary.power(exponent - total[0], 2))
-            return self._for_each(factors, share.times(per_mantissa))
+            return self._for_each(factors, self._product(factors).at(total[0]).times(per_mantissa))
 
         return of_product
 
-    def _for_each(self, factors: Sequence[Operand], uses: _Dual) -> list[Fields]:
+    def _for_each(self, factors: Sequence[Operand], uses: Dual) -> list[Fields]:
         return [uses.fields if factor.is_item else uses.fields[-1:] for factor in factors]
-
-
-def _finite(value: Value) -> Value:
-    return (value.intrinsic("fabs") < math.inf).where(value, 0.0)
-
-
-def _pairwise(combine: Callable[[Value, Value], Value], values: Sequence[Value]) -> Value:
-    """A tree is done sooner than a chain."""
-    if len(values) == 1:
-        return values[0]
-    half = len(values) // 2
-    return combine(_pairwise(combine, values[:half]), _pairwise(combine, values[half:]))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from semistruct.engines.native.code import BOOL, INT32, INT64, Value
-from semistruct.engines.native.frame import Cell, Frame, Place
+from semistruct.engines.native.frame import Array, Cell, Frame, Place
 from semistruct.engines.rules.bounds import ZERO, Bound
 from semistruct.engines.rules.signature import Extent
 from semistruct.engines.rules.syntax import Factor, Index
@@ -247,7 +247,7 @@ class Cells:
             self.step + width, label, along, (split, -1, split.like(1) << self.block.log_group)
         )
 
-    def in_array(self, indices: Sequence[Index], extents: Sequence[Extent]) -> Place:
+    def in_array(self, array: Array, indices: Sequence[Index], extents: Sequence[Extent]) -> Place:
         """Where entries are in one of the caller's arrays. Those out of range are masked."""
         start = by_lane = self.step.like(0)
         mask, entries = self.is_real, self.step.like(1)
@@ -256,5 +256,5 @@ class Cells:
             size = self.block.frame.size(extent)
             start, by_lane, entries = start * size + base, by_lane * size + slope, entries * size
             mask &= value.is_index_of(size.to(value.dtype))
-        spread = self.block.example * entries + self.block.ahead * by_lane
+        spread = array.own_example(self.block.example) * entries + self.block.ahead * by_lane
         return Place(start + self.first_lane * by_lane, spread, mask)

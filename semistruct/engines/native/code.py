@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import struct
 from collections import ChainMap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import count
 from typing import Any, TypeAlias
@@ -255,6 +255,16 @@ class Value:
         full = f"llvm.vector.reduce.{name}.{suffix(self.dtype, self.lanes)}"
         return self.function.call(full, self.dtype, self, is_pure=True)
 
+    def folded(self, combine: Callable[[Value, Value], Value]) -> Value:
+        """The lanes combined in pairs, with the result in each of them."""
+        value, distance = self, self.lanes // 2
+        while distance:
+            order = ", ".join(f"i32 {lane ^ distance}" for lane in range(self.lanes))
+            text = f"shufflevector {value}, {self.type} poison, <{self.lanes} x i32> <{order}>"
+            value = combine(value, self.function.pure(text, self.dtype, self.lanes))
+            distance //= 2
+        return value
+
     def offset_by(self, offset: Operand) -> Value:
         """A pointer moved by some bytes. A vector of offsets gives a vector of pointers."""
         if _is(offset, 0):
@@ -263,14 +273,26 @@ class Value:
         lanes = max(self.lanes, moved.lanes)
         return self.function.pure(f"getelementptr i8, {self}, {moved}", POINTER, lanes)
 
-    def load(self, dtype: np.dtype, lanes: int = 0) -> Value:
-        """What a pointer points to."""
+    def load(self, dtype: np.dtype, lanes: int = 0, mask: Value | None = None) -> Value:
+        """What a pointer points to. The lanes that a mask leaves out are not read, and give 0."""
+        if mask is not None:
+            zeros = self.function.constant(0, dtype).repeated(lanes)
+            name = f"llvm.masked.load.{suffix(dtype, lanes)}.p0"
+            return self.function.call(name, dtype, self, self._alignment, mask, zeros, lanes=lanes)
         text = f"load {type_name(dtype, lanes)}, {self}, align {dtype.itemsize}"
         return self.function.emit(text, dtype, lanes)
 
-    def store(self, value: Value) -> None:
+    def store(self, value: Value, mask: Value | None = None) -> None:
         """Write where a pointer points."""
-        self.function.write(f"store {value}, {self}, align {value.dtype.itemsize}")
+        if mask is None:
+            self.function.write(f"store {value}, {self}, align {value.dtype.itemsize}")
+        else:
+            name = f"llvm.masked.store.{suffix(value.dtype, value.lanes)}.p0"
+            self.function.call(name, None, value, self, self._alignment, mask)
+
+    @property
+    def _alignment(self) -> Value:
+        return self.function.constant(1, INT32)
 
 
 def _is(operand: Operand, number: int) -> bool:
@@ -290,11 +312,12 @@ class Variable:
         pairs = zip(self._slots, self._like, strict=True)
         return tuple(slot.load(like.dtype, like.lanes) for slot, like in pairs)
 
-    def set(self, values: Sequence[Value]) -> None:
+    def set(self, values: Sequence[Operand]) -> None:
         """Replace them."""
-        for slot, value, like in zip(self._slots, values, self._like, strict=True):
-            assert value.dtype == like.dtype
-            slot.store(value.repeated(like.lanes))
+        for slot, new, like in zip(self._slots, values, self._like, strict=True):
+            value = like.like(new).repeated(like.lanes)
+            assert value.type == like.type, (value.type, like.type)
+            slot.store(value)
 
 
 class Function:
@@ -429,6 +452,19 @@ class Function:
         self.write(f"br label {latch}")
         self._begin(latch)
         self.write(f"{following} = add nsw {index}, {stride.name}")
+        self.write(f"br label {test}")
+        self._begin(end)
+
+    @contextmanager
+    def repeat(self, goes_on: Callable[[], Value]) -> Iterator[None]:
+        """`while goes_on()`."""
+        test, body, end = (self._fresh("%b") for _ in range(3))
+        self.write(f"br label {test}")
+        self._begin(test)
+        self.write(f"br {goes_on()}, label {body}, label {end}")
+        self._begin(body)
+        with self._scope():
+            yield
         self.write(f"br label {test}")
         self._begin(end)
 

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from semistruct.engines.native import handler
 from semistruct.engines.native.arithmetic import Fields, Types
 from semistruct.engines.native.code import INT64, POINTER, Module, Operand, Value, Variable
-from semistruct.engines.native.memory import Buffer, Offset
+from semistruct.engines.native.memory import Buffer, Combine, Offset
+from semistruct.engines.native.numbers import where
 from semistruct.engines.rules.signature import Extent
 from semistruct.engines.schedule.layout import CACHE_LINE, Storage
 
@@ -31,6 +33,22 @@ class Array(NamedTuple):
 
     # Each has the buffer, the type, the numbers in an entry, and this one's place among them.
     fields: tuple[tuple[Buffer, np.dtype, int, int], ...]
+    # XLA's description of its first leaf, if it has any.
+    described: Value | None = None
+
+    def size(self, axis: int) -> Value:
+        """That of one axis."""
+        assert self.described is not None
+        function = self.described.function
+        if (key := ("size", self.described.name, axis)) not in function.known:
+            with function.at_start():
+                axes = handler.field(self.described, "Buffer.dims")
+                function.known[key] = axes.offset_by(8 * axis).load(INT64)
+        return function.known[key]
+
+    def own_example(self, example: Value) -> Value:
+        """Where an example is on its first axis. An array that they all share has just one."""
+        return example.min(self.size(0) - 1)
 
     def _addresses(self, place: Place) -> list[tuple[Buffer, np.dtype, Value, Value]]:
         return [
@@ -44,10 +62,10 @@ class Array(NamedTuple):
         addresses = self._addresses(place)
         return tuple(own.gather(a, b, place.mask, dtype) for own, dtype, a, b in addresses)
 
-    def scatter(self, place: Place, fields: Fields, adds: bool = False) -> None:
-        """Write entries, or add to them."""
+    def scatter(self, place: Place, fields: Fields, combine: Combine | None = None) -> None:
+        """Write entries, or combine them with those that are there."""
         for (buffer, dtype, *at), field in zip(self._addresses(place), fields, strict=True):
-            buffer.scatter(at[0], at[1], place.mask, field.to(dtype), adds)
+            buffer.scatter(at[0], at[1], place.mask, field.to(dtype), combine)
 
     def entry(self, number: Value) -> Fields:
         """One entry."""
@@ -58,12 +76,12 @@ class Array(NamedTuple):
         for (buffer, dtype, count, own), field in zip(self.fields, fields, strict=True):
             buffer.store((number * count + own) * dtype.itemsize, field)
 
-    def clear(self, start: Value, stop: Value) -> None:
-        """Set some entries to 0."""
+    def fill(self, start: Value, stop: Value, number: float) -> None:
+        """Set some entries to a number."""
         for buffer, dtype, count, own in self.fields:
             if not own:
                 size = count * dtype.itemsize
-                buffer.part(start * size, (stop - start) * size).clear()
+                buffer.part(start * size, (stop - start) * size).fill(number, dtype)
 
 
 class Cell(NamedTuple):
@@ -112,10 +130,16 @@ class Chart:
         for offset, dtype, field in zip(self.offsets(cell), self.types, fields, strict=True):
             self.buffer.store(offset, field.to(dtype).repeated(self._width))
 
-    def add(self, cell: Cell, fields: Fields, mask: Value) -> None:
-        """Add to the values where `mask` holds."""
-        pairs = zip(self.load(cell), fields, strict=True)
-        self.store(cell, tuple(mask.where(old + new.to(old.dtype), old) for old, new in pairs))
+    def add(self, cell: Cell, fields: Fields, mask: Value, combine: Combine) -> None:
+        """Add to the values where `mask` holds, by `combine`."""
+        old = self.load(cell)
+        new = (combine(own, field.to(own.dtype)) for own, field in zip(old, fields, strict=True))
+        self.store(cell, where(mask, tuple(new), old))
+
+    def fill(self, number: float) -> None:
+        """Set all the fields to a number. Unless it is 0, they must have one type."""
+        if self.types:
+            self.buffer.fill(number, self.types[0])
 
 
 class Frame:
@@ -125,7 +149,7 @@ class Frame:
         self.task = handler.new_kernel(Module())
         self.function, self.width = self.task.frame.function, width
         self.numbers: list[Hashable] = [*handler.PLAN]
-        self.storage: dict[Hashable, Storage] = {}
+        self.storage: dict[Hashable, Any] = {}
         self._fault = self.task.fault if is_checked else None
         self.arrays = self._arrays("args", arguments) | self._arrays("rets", results)
         whole = self.arrays[SCRATCH].fields[0][0]
@@ -134,14 +158,17 @@ class Frame:
         self.scratch = whole.part(start, self.number("charts"))
 
     def _arrays(self, side: str, leaves: Leaves) -> dict[Hashable, Array]:
-        pointers, found, number = handler.field(self.task.frame, f"CallFrame.{side}.{side}"), {}, 0
+        found, count = {}, sum(len(own) for _, own in leaves)
+        with self.function.at_start():
+            pointers = handler.field(self.task.frame, f"CallFrame.{side}.{side}")
+            described = [pointers.offset_by(8 * n).load(POINTER) for n in range(count)]
+        remaining = iter(described)
         for name, own in leaves:
-            fields = []
-            for dtype, count in own:
-                buffer = self._buffer(pointers.offset_by(8 * number).load(POINTER), dtype)
-                fields += [(buffer, dtype, count, place) for place in range(count)]
-                number += 1
-            found[name] = Array(tuple(fields))
+            fields, buffers = [], [next(remaining) for _ in own]
+            for (dtype, entries), leaf in zip(own, buffers, strict=True):
+                buffer = self._buffer(leaf, dtype)
+                fields += [(buffer, dtype, entries, place) for place in range(entries)]
+            found[name] = Array(tuple(fields), *buffers[:1])
         return found
 
     def _buffer(self, described: Value, dtype: np.dtype) -> Buffer:
@@ -183,9 +210,13 @@ class Frame:
         return Chart(self, name, types)
 
 
-def leaves_of(trees: Mapping[Hashable, tuple[Sequence[np.ndarray], int]]) -> Leaves:
-    """For named lists of arrays, each with the number of its axes that are not an entry's own."""
+def leaves_of(trees: Mapping[Hashable, tuple[Any, int | None]]) -> Leaves:
+    """For named pytrees, each with the number of its axes that are not an entry's own."""
+
+    def of_leaf(leaf: Any, rank: int | None) -> tuple[np.dtype, int]:
+        return np.dtype(leaf.dtype), 1 if rank is None else math.prod(leaf.shape[rank:])
+
     return tuple(
-        (name, tuple((np.dtype(leaf.dtype), math.prod(leaf.shape[rank:])) for leaf in leaves))
-        for name, (leaves, rank) in trees.items()
+        (name, tuple(of_leaf(leaf, rank) for leaf in jax.tree.leaves(tree)))
+        for name, (tree, rank) in trees.items()
     )

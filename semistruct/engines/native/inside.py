@@ -7,7 +7,8 @@ from semistruct.engines.native.arithmetic import Arithmetic, Fields, Operand
 from semistruct.engines.native.cells import Block, Cells
 from semistruct.engines.native.code import Value, Variable
 from semistruct.engines.native.frame import Cell, Frame
-from semistruct.engines.native.weights import Weights, where
+from semistruct.engines.native.numbers import where
+from semistruct.engines.native.weights import Weights
 from semistruct.engines.rules.syntax import Factor, Index
 from semistruct.engines.rules.terms import SPLIT
 from semistruct.engines.schedule import layout
@@ -71,7 +72,8 @@ class Inside:
             for statement in self.schedule.final:
                 self._compute(statement, goals)
             total = self.arithmetic.lower(self._own(RESULT, goals))
-            self.frame.arrays["total"].scatter(goals.in_array([], []), total)
+            array = self.frame.arrays["total"]
+            array.scatter(goals.in_array(array, [], []), total)
 
     @contextmanager
     def _at_goal(self, cells: Cells) -> Iterator[Cells]:
@@ -232,5 +234,5 @@ class Charts(Inside):
         super()._keep(statement, cells, value)
         if (array := self.frame.arrays.get(("chart", statement.item))) is not None:
             indices = [*map(Index, (*self.schedule.positions, *statement.labels))]
-            place = cells.in_array(indices, self.schedule.signature.items[statement.item])
+            place = cells.in_array(array, indices, self.schedule.signature.items[statement.item])
             array.scatter(place, self.arithmetic.charted(value))

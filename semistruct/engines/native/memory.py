@@ -1,16 +1,18 @@
 """Buffers, and every way in which a kernel reads or writes one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
 
-from semistruct.engines.native.code import BOOL, Operand, Value
+from semistruct.engines.native.code import BOOL, INT64, Operand, Value
 
 # Several are added in turn, so that the first can be added before a loop.
 Offset: TypeAlias = "Operand | tuple[Operand, ...]"
+# From what an entry holds and a new number, what it will hold.
+Combine: TypeAlias = Callable[[Value, Value], Value]
 # A truth value takes a byte.
 _BYTE = np.dtype(np.uint8)
 
@@ -34,41 +36,53 @@ class Buffer:
             count = self._holds((first >= 0) & (first + count <= self.size)).where(count, 0)
         return replace(self, pointer=self.pointer.offset_by(first), size=count)
 
-    def load(self, offset: Offset, dtype: np.dtype, lanes: int = 0) -> Value:
-        """A scalar, or a vector of neighbours."""
+    def load(
+        self, offset: Offset, dtype: np.dtype, lanes: int = 0, mask: Value | None = None
+    ) -> Value:
+        """A scalar, or a vector of neighbours. It is 0 in the lanes that a mask leaves out."""
         stored = _stored(dtype)
-        return self._at(offset, stored.itemsize * max(lanes, 1)).load(stored, lanes).to(dtype)
+        return self._at(offset, stored, lanes, mask).load(stored, lanes, mask).to(dtype)
 
-    def store(self, offset: Offset, value: Value) -> None:
+    def store(self, offset: Offset, value: Value, mask: Value | None = None) -> None:
         """The inverse of `load`."""
         value = value.to(_stored(value.dtype))
-        self._at(offset, value.dtype.itemsize * max(value.lanes, 1)).store(value)
+        self._at(offset, value.dtype, value.lanes, mask).store(value, mask)
 
     def gather(self, start: Value, spread: Value, mask: Value, dtype: np.dtype) -> Value:
         """What lies at `start + spread`, and junk in the lanes that `mask` leaves out."""
         pointers = self._spread(start, spread, mask, _stored(dtype).itemsize)
         return Value.of_lanes([pointer.load(_stored(dtype)) for pointer in pointers]).to(dtype)
 
-    def scatter(self, start: Value, spread: Value, mask: Value, value: Value, adds: bool) -> None:
-        """The inverse of `gather`. If it `adds` to what is there, lanes may share an entry."""
+    def scatter(
+        self, start: Value, spread: Value, mask: Value, value: Value, combine: Combine | None
+    ) -> None:
+        """The inverse of `gather`. Lanes may share an entry if they `combine` with it."""
         value = value.to(_stored(value.dtype)).repeated(spread.lanes)
         pointers = self._spread(start, spread, mask, value.dtype.itemsize)
         for pointer, own in zip(pointers, value.scalars(), strict=True):
-            pointer.store(pointer.load(own.dtype) + own if adds else own)
+            pointer.store(combine(pointer.load(own.dtype), own) if combine else own)
 
-    def clear(self) -> None:
-        """Set every byte to 0."""
+    def fill(self, number: float = 0, dtype: np.dtype = _BYTE) -> None:
+        """Set every entry of one type to a number."""
         function = self.pointer.function
+        if number:
+            with function.loop(0, self.size, dtype.itemsize) as offset:
+                self.store(offset, function.constant(number, dtype))
+            return
         zero, is_volatile = function.constant(0, _BYTE), function.constant(False, BOOL)
         function.call("llvm.memset.p0.i64", None, self.pointer, zero, self.size, is_volatile)
 
-    def _at(self, offset: Offset, size: int) -> Value:
+    def _at(self, offset: Offset, dtype: np.dtype, lanes: int, mask: Value | None) -> Value:
         terms = offset if isinstance(offset, tuple) else (offset,)
         pointer = reduce(Value.offset_by, terms, self.pointer)
         if self.fault is None:
             return pointer
         first = reduce(Value.__add__, terms, self.size.like(0))
-        is_inside = self._holds((first >= 0) & (first + size <= self.size))
+        size = dtype.itemsize * max(lanes, 1)
+        if mask is not None:
+            first, size = first + first.function.iota(lanes, INT64) * dtype.itemsize, dtype.itemsize
+        is_inside = (first >= 0) & (first + size <= self.size)
+        is_inside = self._holds(is_inside if mask is None else is_inside | ~mask).reduced("and")
         return is_inside.where(pointer, self._harmless())
 
     def _harmless(self) -> Value:

@@ -6,13 +6,15 @@ never add to the same entry, and threads can share a chart.
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import reduce
 
 from semistruct.engines.native.arithmetic import Arithmetic, Fields, Operand
 from semistruct.engines.native.cells import Cells
 from semistruct.engines.native.code import Value, Variable
 from semistruct.engines.native.frame import Cell, Chart, Frame
 from semistruct.engines.native.inside import CHUNK, Inside, odd_terms
-from semistruct.engines.native.weights import Gradients, where
+from semistruct.engines.native.numbers import where
+from semistruct.engines.native.weights import Gradients
 from semistruct.engines.rules.syntax import Factor, Index
 from semistruct.engines.schedule import layout
 from semistruct.engines.schedule.statements import RESULT, Product, Schedule, Statement
@@ -50,7 +52,7 @@ class Outside(Inside):
         self.gradients.clear()
         for charts in self._cotangents.values():
             for chart in charts.values():
-                chart.buffer.clear()
+                chart.fill(self.arithmetic.no_cotangent)
 
     def _finish(self) -> None:
         self.gradients.finish()
@@ -87,22 +89,21 @@ class Outside(Inside):
             applies = cells.hold(product.guards)
             # A product with no factors has the semiring's one as its operand.
             for factor, fields in zip(product.factors, own, strict=False):
-                by_factor[factor].append(where(applies, fields, _zeros(fields)))
+                by_factor[factor].append(where(applies, fields, self._nothing()))
         for factor, terms in by_factor.items():
-            self._give(statement, factor, cells, _total(terms))
+            self._give(statement, factor, cells, self._total(terms))
 
     def _collect(self, statement: Statement, cells: Cells) -> Fields:
         """All that these cells have been handed. Their rows are then free for earlier steps."""
         if statement.item == RESULT:
             given = self.frame.arrays["cotangent"].gather(self.block.examples)
             return self.arithmetic.seed(self._own(RESULT, cells), given)
-        types, cell = self.arithmetic.cotangent_types(True), self._cell(statement, cells)
-        terms = []
+        terms, cell = [], self._cell(statement, cells)
         for chart in self._cotangents[statement.item].values():
             terms.append(chart.load(cell))
             if chart.storage.depth is not None:
-                chart.store(cell, _zeros(terms[-1]))
-        return _total(terms) if terms else tuple(self.function.constant(0, own) for own in types)
+                chart.store(cell, self._nothing())
+        return self._total(terms or [self._nothing()])
 
     def _pull_back(
         self, cells: Cells, products: Sequence[Sequence[Operand]], cotangent: Fields
@@ -118,7 +119,7 @@ class Outside(Inside):
         cell, fits, exists = self._locate(statement, factor, cells)
         with self.function.when(fits):
             chart = self._cotangents[factor.name][self._way(factor)]
-            chart.add(cell, cotangent, cells.is_real & exists)
+            chart.add(cell, cotangent, cells.is_real & exists, self.arithmetic.accumulated)
 
     def _give_all(self, statement: Statement, term: Cells, cotangents: Sequence[Fields]) -> None:
         for factor, cotangent in zip(statement.products[0].factors, cotangents, strict=True):
@@ -161,10 +162,9 @@ class Outside(Inside):
         for pair in zip(terms, self._pull_back(cells, products, remaining.get()), strict=True):
             self._give_all(statement, *pair)
 
+    def _nothing(self) -> Fields:
+        types, number = self.arithmetic.cotangent_types(True), self.arithmetic.no_cotangent
+        return tuple(self.function.constant(number, dtype) for dtype in types)
 
-def _zeros(fields: Fields) -> Fields:
-    return tuple(field.like(0) for field in fields)
-
-
-def _total(terms: Sequence[Fields]) -> Fields:
-    return tuple(sum(own[1:], own[0]) for own in zip(*terms, strict=True))
+    def _total(self, terms: Sequence[Fields]) -> Fields:
+        return tuple(reduce(self.arithmetic.accumulated, own) for own in zip(*terms, strict=True))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from semistruct.engines import settings
+from semistruct.engines.common import settings
 from semistruct.engines.native import jaxprs
 from semistruct.engines.native.arithmetic import Arithmetic, Fields, Operand, Products, Types
 from semistruct.engines.native.code import Module

@@ -6,14 +6,10 @@ from contextlib import contextmanager
 from semistruct.engines.native.arithmetic import Arithmetic, Fields, Types
 from semistruct.engines.native.cells import Affine, Block, Cells
 from semistruct.engines.native.code import FLOAT64, INT64, Value
-from semistruct.engines.native.frame import Cell, Chart, Place
+from semistruct.engines.native.frame import Array, Cell, Chart, Place
+from semistruct.engines.native.numbers import where
 from semistruct.engines.rules.syntax import Factor, Index
 from semistruct.engines.schedule.statements import Staged
-
-
-def where(mask: Value, chosen: Fields, otherwise: Fields) -> Fields:
-    """`Value.where`, field by field."""
-    return tuple(map(mask.where, chosen, otherwise))
 
 
 class Weights:
@@ -81,21 +77,23 @@ class Weights:
 
     def _fetch(self, weight: Factor, cells: Cells) -> Fields:
         is_lookup = ("columns", weight.name) in self.frame.arrays
-        place = self._looked_up(weight, cells) if is_lookup else self.place(weight, cells)
-        lifted = self.arithmetic.lift(self.frame.arrays["weight", weight.name].gather(place))
+        array = self.frame.arrays["weight", weight.name]
+        place = (self._looked_up if is_lookup else self.place)(array, weight, cells)
+        lifted = self.arithmetic.lift(array.gather(place))
         return where(place.mask, lifted, self.arithmetic.zero(False))
 
-    def place(self, weight: Factor, cells: Cells) -> Place:
+    def place(self, array: Array, weight: Factor, cells: Cells) -> Place:
         """Where its entries are in an array of its shape."""
         axes = self.schedule.signature.weights[weight.name]
-        return cells.in_array(weight.indices, [(axis,) for axis in axes])
+        return cells.in_array(array, weight.indices, [(axis,) for axis in axes])
 
-    def _looked_up(self, weight: Factor, cells: Cells) -> Place:
+    def _looked_up(self, array: Array, weight: Factor, cells: Cells) -> Place:
         """`table[row, columns[column]]`. An entry of `columns` that is out of range is zero."""
         (row, column), axes = weight.indices, self.schedule.signature.weights[weight.name]
-        among = cells.in_array([column], [axes[1:]])
-        chosen = self.frame.arrays["columns", weight.name].gather(among)[0].to(INT64)
-        start, spread, mask = cells.in_array([row], [axes[:1]])
+        columns = self.frame.arrays["columns", weight.name]
+        among = cells.in_array(columns, [column], [axes[1:]])
+        chosen = columns.gather(among)[0].to(INT64)
+        start, spread, mask = cells.in_array(array, [row], [axes[:1]])
         count = self.frame.number(("choices", weight.name))
         mask &= among.mask & chosen.is_index_of(count)
         return Place(start * count, spread * count + chosen, mask)
@@ -109,6 +107,7 @@ class Gradients:
 
     def __init__(self, weights: Weights) -> None:
         self.weights, self.frame, self.schedule = weights, weights.frame, weights.schedule
+        self._combine = weights.arithmetic.accumulated
         doubles = (FLOAT64,) * len(weights.arithmetic.cotangent_types(False))
         self._sums = {
             name: weights.new_chart("gradient", name, doubles)
@@ -119,27 +118,27 @@ class Gradients:
         self._of_parameters = self.frame.new_chart("gradient", doubles, depth=1, across=None)
 
     def clear(self) -> None:
-        """Start them all at 0."""
-        block = self.weights.block
+        """Start them all with no cotangent."""
+        block, nothing = self.weights.block, self.weights.arithmetic.no_cotangent
         for name, axes in self.schedule.signature.weights.items():
             if (array := self.frame.arrays.get(("gradient", name))) is not None:
                 count = self.frame.count([(axis,) for axis in axes])
-                array.clear(block.first * count, block.stop * count)
-        self.frame.arrays["gradient"].clear(block.first, block.stop)
+                array.fill(block.first * count, block.stop * count, nothing)
+        self.frame.arrays["gradient"].fill(block.first, block.stop, nothing)
         for chart in (*self._sums.values(), self._of_parameters):
-            chart.buffer.clear()
+            chart.fill(nothing)
 
     def add(self, weight: Factor, cells: Cells, cotangent: Fields) -> None:
         """Add to the entries that some cells read."""
         if weight.name in self._sums:
             cell = self.weights.cell(weight.name, cells)
-            self._sums[weight.name].add(cell, cotangent, cells.is_real)
+            self._sums[weight.name].add(cell, cotangent, cells.is_real, self._combine)
         elif (array := self.frame.arrays.get(("gradient", weight.name))) is not None:
-            array.scatter(self.weights.place(weight, cells), cotangent, adds=True)
+            array.scatter(self.weights.place(array, weight, cells), cotangent, self._combine)
 
     def add_to_parameters(self, cells: Cells, cotangent: Fields) -> None:
         """Add to those of the semiring's own arrays."""
-        self._of_parameters.add(Cell(0, 0, 0), cotangent, cells.is_real)
+        self._of_parameters.add(Cell(0, 0, 0), cotangent, cells.is_real, self._combine)
 
     def finish(self) -> None:
         """Move the sums to the caller's arrays."""
@@ -147,6 +146,8 @@ class Gradients:
             weight = self.schedule.staged[name].weight
             with self.weights.entries(name) as (cells, cell):
                 array = self.frame.arrays["gradient", weight.name]
-                array.scatter(self.weights.place(weight, cells), sums.load(cell), adds=True)
+                array.scatter(
+                    self.weights.place(array, weight, cells), sums.load(cell), self._combine
+                )
         own = self._of_parameters.load(Cell(0, 0, 0))
-        self.frame.arrays["gradient"].scatter(self.weights.block.examples, own, adds=True)
+        self.frame.arrays["gradient"].scatter(self.weights.block.examples, own, self._combine)

@@ -84,7 +84,9 @@ def derivable(signature: Signature, terms: Sequence[Term]) -> Regions:
         if zone := zone_of(signature, term, regions):
             yield term.head, zone.region(own)
 
-    flows = {term: ([part.name for part in term.parts], [term.head]) for term in terms}
+    flows = {
+        term: ([antecedent.name for antecedent in term.antecedents], [term.head]) for term in terms
+    }
     return _fixed_point(signature, flows, step, {})
 
 
@@ -102,10 +104,15 @@ def useful_zones(
             return
         if zone := zone_of(signature, term, regions, *bounds_of(wanted[term.head], own)):
             zones[term] = zone
-            for part in term.parts:
-                yield part.name, zone.region(places(signature, part.indices[: len(corner)]))
+            for antecedent in term.antecedents:
+                yield (
+                    antecedent.name,
+                    zone.region(places(signature, antecedent.indices[: len(corner)])),
+                )
 
-    flows = {term: ([term.head], [part.name for part in term.parts]) for term in terms}
+    flows = {
+        term: ([term.head], [antecedent.name for antecedent in term.antecedents]) for term in terms
+    }
     _fixed_point(signature, flows, step, {GOAL: Zone(at_corner).region(own)})
     return [(term, zones[term]) for term in terms if term in zones]
 
@@ -114,12 +121,14 @@ def simplified(signature: Signature, term: Term, regions: Regions) -> Term:
     """`term` with its region and its split, and with only the guards that its factors lack."""
     zone = zone_of(signature, term, regions)
     assert zone
-    if any(SPLIT in part.variables for part in term.parts):
+    if any(SPLIT in antecedent.variables for antecedent in term.antecedents):
         for end in Index(FIRST), Index(SECOND):
             if (distance := zone.most(Index(SPLIT), end)) == -zone.most(end, Index(SPLIT)):
                 only_split = term.substituted({SPLIT: end.plus(int(distance))})
                 return simplified(signature, only_split, regions)
-        left = next(part for part in term.parts if part.indices[1].variable == SPLIT)
+        left = next(
+            antecedent for antecedent in term.antecedents if antecedent.indices[1].variable == SPLIT
+        )
         term = term.substituted({SPLIT: Index(SPLIT, -left.indices[1].offset)})
         zone = zone_of(signature, term, regions)
         assert zone
@@ -137,9 +146,9 @@ def simplified(signature: Signature, term: Term, regions: Regions) -> Term:
 
 
 def _checked_split(signature: Signature, term: Term, zone: Zone) -> Split | None:
-    """The split of a term over spans, once its parts are known to lie inside the head."""
-    for part in term.parts:
-        (first, last), name = part.indices[:2], quoted(part.name.partition(" #")[0])
+    """The split of a term over spans, once its antecedents are known to lie inside the head."""
+    for antecedent in term.antecedents:
+        (first, last), name = antecedent.indices[:2], quoted(antecedent.name.partition(" #")[0])
         is_inside = zone.implies(Bound(Index(FIRST), first)) and first.variable != SECOND
         is_inside &= zone.implies(Bound(last, Index(SECOND))) and last.variable != FIRST
         is_at_one_end = first.variable == last.variable != SPLIT
@@ -159,7 +168,9 @@ def _checked_split(signature: Signature, term: Term, zone: Zone) -> Split | None
                 term.line,
                 f"{name} can lie outside the span that the rule builds. Make it a weight",
             )
-    halves = sorted((p for p in term.parts if SPLIT in p.variables), key=lambda p: p.indices[0])
+    halves = sorted(
+        (p for p in term.antecedents if SPLIT in p.variables), key=lambda p: p.indices[0]
+    )
     if not halves:
         return None
     left, right = halves

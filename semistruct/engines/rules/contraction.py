@@ -40,10 +40,10 @@ def plan(program: Program, term: Term) -> Plan:
     """The cheapest order for one term."""
     head, ranges = program.head(term.head).variables, program.ranges(term)
     weights = term.local_weights
-    if not term.parts:
+    if not term.antecedents:
         trees = [tree(weights, head, ranges)] if weights else []
         return Plan((program.positions, *(head for _ in trees)), tuple(trees))
-    in_loop = (*term.parts, *(term.split.weights if term.split else ()))
+    in_loop = (*term.antecedents, *(term.split.weights if term.split else ()))
     needed = {*head, *_variables(weights)} - {SPLIT}
     kept = tuple(
         dict.fromkeys([*program.positions, *(v for v in _variables(in_loop) if v in needed)])

@@ -46,7 +46,7 @@ def _steps(program: Program, term: Term) -> Iterator[set[str]]:
     """The variables that each of a term's products runs over."""
     plan = contraction.plan(program, term)
     if term.head != GOAL or term.split:
-        in_loop = (*term.parts, *(term.split.weights if term.split else ()))
+        in_loop = (*term.antecedents, *(term.split.weights if term.split else ()))
         yield {*program.positions, *(v for factor in in_loop for v in factor.variables)}
     for kept, table in zip(plan.kept, plan.tables, strict=False):
         yield {*kept, *table.variables}

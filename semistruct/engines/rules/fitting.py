@@ -25,7 +25,7 @@ def fits(signature: Signature, term: Term, size: Callable[[Extent], int]) -> boo
     lengths = {name: largest((Index(name, 1),)) for name in signature.lengths}
     if any(-term.region["", name] > length for name, length in lengths.items()):
         return False
-    factors = head_of(signature, term.head), *term.parts, *term.weights
+    factors = head_of(signature, term.head), *term.antecedents, *term.weights
     extents = signature.extents(factors)
     low = defaultdict[str, int](int)
     high = {"": 0} | lengths | {variable: largest(extent) for variable, extent in extents.items()}
@@ -42,13 +42,13 @@ def fits(signature: Signature, term: Term, size: Callable[[Extent], int]) -> boo
 
 
 def buildable(terms: Sequence[Term]) -> list[Term]:
-    """Those whose parts can all be derived."""
-    missing = {term: {part.name for part in term.parts} for term in terms}
+    """Those whose antecedents can all be derived."""
+    missing = {term: {antecedent.name for antecedent in term.antecedents} for term in terms}
     readers = defaultdict[str, list[Term]](list)
     for term, names in missing.items():
         for name in names:
             readers[name].append(term)
-    ready = [term for term in terms if not term.parts]
+    ready = [term for term in terms if not term.antecedents]
     for term in ready:
         for reader in readers.pop(term.head, ()):
             missing[reader].remove(term.head)
@@ -58,10 +58,10 @@ def buildable(terms: Sequence[Term]) -> list[Term]:
 
 def needed(terms: Sequence[Term], goal: str) -> list[Term]:
     """Those that the goal leads to."""
-    parts = defaultdict[str, list[str]](list)
+    antecedents = defaultdict[str, list[str]](list)
     for term in terms:
-        parts[term.head] += [part.name for part in term.parts]
-    items = set(post_order([goal], parts.__getitem__))
+        antecedents[term.head] += [antecedent.name for antecedent in term.antecedents]
+    items = set(post_order([goal], antecedents.__getitem__))
     return [term for term in terms if term.head in items]
 
 

@@ -10,7 +10,7 @@ from semistruct.engines.rules.signature import Signature
 from semistruct.engines.rules.syntax import SUM_IN_GOAL, Factor, Rule, mistake, quoted
 from semistruct.engines.rules.terms import Term, can_be_at_head, slot, zone_of
 
-# By an item and one that it needs in the same cell, a term that says so, and that term's part.
+# By an item and one that it needs in the same cell, a term that says so, and its antecedent.
 _Needs: TypeAlias = dict[str, dict[str, tuple[Term, Factor]]]
 
 
@@ -28,16 +28,16 @@ def order(
     for term in terms:
         zone = zone_of(signature, term, regions)
         assert zone
-        for part in term.parts:
-            if can_be_at_head(signature, zone, part):
-                needs[term.head][part.name] = term, part
-                if _stepped_label(signature, term, part) is None:
-                    unstepped[term.head][part.name] = term, part
+        for antecedent in term.antecedents:
+            if can_be_at_head(signature, zone, antecedent):
+                needs[term.head][antecedent.name] = term, antecedent
+                if _stepped_label(signature, term, antecedent) is None:
+                    unstepped[term.head][antecedent.name] = term, antecedent
     if cycle := _cycle(unstepped):
         raise _cycle_error(cycle, unstepped[cycle[-1]][cycle[-2]][0].line)
     for needed, item in pairwise(_cycle(needs)):
-        term, part = needs[item][needed]
-        if (label := _stepped_label(signature, term, part)) is not None:
+        term, antecedent = needs[item][needed]
+        if (label := _stepped_label(signature, term, antecedent)) is not None:
             raise _label_error(signature, terms[term], label)
 
     sorter, groups = TopologicalSorter(needs), []
@@ -58,10 +58,10 @@ def _cycle(needs: _Needs) -> list[str]:
     return []
 
 
-def _stepped_label(signature: Signature, term: Term, part: Factor) -> int | None:
-    """Which of the head's indices is a label that `part` has at an offset."""
+def _stepped_label(signature: Signature, term: Term, antecedent: Factor) -> int | None:
+    """Which of the head's indices is a label that `antecedent` has at an offset."""
     count = len(signature.positions)
-    shifted = {variable for variable, offset in part.indices[count:] if offset}
+    shifted = {variable for variable, offset in antecedent.indices[count:] if offset}
     labels = range(count, len(signature.items[term.head]))
     return next((number for number in labels if slot(number) in shifted), None)
 

@@ -34,7 +34,7 @@ from semistruct.engines.rules.variants import by_constant_labels
 from semistruct.engines.rules.wavefront import Wavefront, wavefronts
 
 # A rule that applies only in so many first steps is a base case, and stays out of the main loop.
-_MOST_OPENING_STEPS = 4
+_MOST_PEELED_STEPS = 4
 # The goal at sizes where it has no derivation.
 _NOTHING = "no derivation"
 
@@ -91,7 +91,7 @@ class Program:
 
     def extents(self, term: Term) -> dict[str, Extent]:
         """How many values each of a term's variables takes."""
-        return self.signature.extents([*term.weights, *term.parts, self.head(term.head)])
+        return self.signature.extents([*term.weights, *term.antecedents, self.head(term.head)])
 
     def ranges(self, term: Term) -> dict[str, int]:
         """The same, as numbers."""
@@ -123,16 +123,20 @@ class Program:
         return self._front_shape(self.front)[1]
 
     @cached_property
-    def opening(self) -> int:
+    def peeled_steps(self) -> int:
         """How many steps run one by one before the main loop, each with just its own terms."""
         lasts = [self.front.steps(term)[1] for term in self.terms]
-        fixed = [self.front.fixed_step(part) or 0 for term in self.terms for part in term.parts]
-        last = max([0, *fixed, *(step for step in lasts if step < _MOST_OPENING_STEPS)])
+        fixed = [
+            self.front.fixed_step(antecedent) or 0
+            for term in self.terms
+            for antecedent in term.antecedents
+        ]
+        last = max([0, *fixed, *(step for step in lasts if step < _MOST_PEELED_STEPS)])
         return min(int(last) + 1, self.steps)
 
     def terms_of(self, item: str, step: int | None = None) -> list[Term]:
-        """Those that build `item` at one of the opening steps, or by default in the main loop."""
-        low, high = (self.opening, self.steps - 1) if step is None else (step, step)
+        """Those that build `item` at one of the peeled steps, or by default in the main loop."""
+        low, high = (self.peeled_steps, self.steps - 1) if step is None else (step, step)
         ranges = {term: self.front.steps(term) for term in self._by_head.get(item, ())}
         return [term for term, (a, b) in ranges.items() if max(a, low) <= min(b, high)]
 
@@ -296,8 +300,8 @@ def _goal_item(signature: Signature, terms: list[Term]) -> tuple[str, list[Term]
     """A goal that is just one item at the far corner needs no item of its own."""
     own, others = ([t for t in terms if (t.head == GOAL) == side] for side in (True, False))
     corner = tuple(Index(slot(number)) for number in range(len(signature.positions)))
-    if len(own) == 1 and not own[0].weights and [p.indices for p in own[0].parts] == [corner]:
-        return own[0].parts[0].name, others
+    if len(own) == 1 and not own[0].weights and [p.indices for p in own[0].antecedents] == [corner]:
+        return own[0].antecedents[0].name, others
     return GOAL, terms
 
 
@@ -306,7 +310,7 @@ def _with_labels_summed_first(program: Program) -> Program:
     axes, summed = dict(program.signature.weights), {}
 
     def rewritten(term: Term) -> Term:
-        factors = program.head(term.head), *term.parts, *term.weights
+        factors = program.head(term.head), *term.antecedents, *term.weights
         uses = Counter(index.variable for factor in factors for index in factor.indices)
 
         def without_own_labels(weight: Factor) -> Factor:

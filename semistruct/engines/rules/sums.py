@@ -236,10 +236,10 @@ class _Rewriter:
                 bodies.append(body)
                 continue
             # Where the rest surely has a label, a product without it can take its every value.
-            doubtful = frozenset(
+            is_inexact = frozenset(
                 v for v in labels if v not in here.bound and whole.certain[v] == partial.certain[v]
             )
-            groups[positions, doubtful].append((body, labels))
+            groups[positions, is_inexact].append((body, labels))
         for (positions, _), group in groups.items():
             # A long product by itself needs an item too, or each later sum would copy it.
             is_short = len(group) == 1 and len(group[0][0]) <= _FEW_FACTORS

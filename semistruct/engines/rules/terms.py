@@ -53,7 +53,7 @@ class Term:
     """One product that is added to `head[@0, @1, ...]` wherever all the guards hold."""
 
     head: str
-    parts: tuple[Factor, ...]  # The items that it multiplies.
+    antecedents: tuple[Factor, ...]  # The items that it multiplies.
     weights: tuple[Factor, ...]
     guards: tuple[Bound, ...]
     line: str
@@ -62,9 +62,11 @@ class Term:
     split: Split | None = None
 
     @property
-    def local_parts(self) -> tuple[Factor, ...]:
+    def local_antecedents(self) -> tuple[Factor, ...]:
         """The items at a fixed distance from the head."""
-        return tuple(part for part in self.parts if SPLIT not in part.variables)
+        return tuple(
+            antecedent for antecedent in self.antecedents if SPLIT not in antecedent.variables
+        )
 
     @property
     def local_weights(self) -> tuple[Factor, ...]:
@@ -77,12 +79,12 @@ class Term:
 
     def renamed(self, rename: Callable[[Index], Index]) -> "Term":
         """The term with every index passed through `rename`."""
-        parts, weights = (
+        antecedents, weights = (
             tuple(Factor(f.name, tuple(map(rename, f.indices))) for f in factors)
-            for factors in (self.parts, self.weights)
+            for factors in (self.antecedents, self.weights)
         )
         guards = tuple(Bound(*map(rename, guard)) for guard in self.guards)
-        return replace(self, parts=parts, weights=weights, guards=guards)
+        return replace(self, antecedents=antecedents, weights=weights, guards=guards)
 
     def substituted(self, values: Mapping[str, Index]) -> "Term":
         """The term with some variables replaced."""
@@ -105,8 +107,8 @@ def to_term(signature: Signature, rule: Rule) -> Term:
         if length := signature.length_of(extent):
             guards += between(ZERO, Index(variable), Index(length))
 
-    def from_head(part: Factor, number: int) -> Index:
-        index = part.indices[number]
+    def from_head(antecedent: Factor, number: int) -> Index:
+        index = antecedent.indices[number]
         is_span = signature.form == "spans"
         for other in (number, 1 - number) if is_span else (number,):
             if head.indices[other].variable == index.variable:
@@ -115,25 +117,27 @@ def to_term(signature: Signature, rule: Rule) -> Term:
             return Index(SPLIT, index.offset)
         if is_goal(rule.line):
             raise mistake(
-                rule.line, f"{part} is not at a constant distance from the end. {SUM_IN_GOAL}"
+                rule.line, f"{antecedent} is not at a constant distance from the end. {SUM_IN_GOAL}"
             )
         raise mistake(
             rule.line,
-            f"{part} is not at a constant distance from the position that the rule builds. Only "
-            'spans may sum over a position, and their goal looks like "S[0, n]". For steps of '
+            f"{antecedent} is not at a constant distance from the position that the rule builds. "
+            'Only spans may sum over a position, and their goal looks like "S[0, n]". For steps of '
             "several lengths, keep the length so far in a label, as in "
             "Open[t+1, d+1] += Open[t, d]",
         )
 
-    parts = []
-    for part in (factor for factor in rule.body if factor.name in signature.items):
-        positions = [from_head(part, number) for number in range(count)]
-        for written, index in zip(part.indices, positions, strict=False):
+    antecedents = []
+    for antecedent in (factor for factor in rule.body if factor.name in signature.items):
+        positions = [from_head(antecedent, number) for number in range(count)]
+        for written, index in zip(antecedent.indices, positions, strict=False):
             if index.variable == SPLIT:
                 values[written.variable] = Index(SPLIT)
-        parts.append(Factor(part.name, (*positions, *part.indices[count:])))
+        antecedents.append(Factor(antecedent.name, (*positions, *antecedent.indices[count:])))
     weights = tuple(factor for factor in rule.body if factor.name not in signature.items)
-    return Term(head.name, tuple(parts), weights, tuple(guards), rule.line).substituted(values)
+    return Term(head.name, tuple(antecedents), weights, tuple(guards), rule.line).substituted(
+        values
+    )
 
 
 def head_of(signature: Signature, item: str) -> Factor:
@@ -156,15 +160,15 @@ def zone_of(
     signature: Signature, term: Term, regions: Mapping[str, Region], *more: Bound
 ) -> Zone | None:
     """What holds wherever `term` is not zero, or None if it is zero everywhere."""
-    if any(part.name not in regions for part in term.parts):
+    if any(antecedent.name not in regions for antecedent in term.antecedents):
         return None
     zone = Zone([*_bounds(signature, term, regions), *more])
     return None if zone.is_empty else zone
 
 
-def can_be_at_head(signature: Signature, zone: Zone, part: Factor) -> bool:
-    """Whether a part of a term with this zone can have the positions of its head."""
-    indices = enumerate(part.indices[: len(signature.positions)])
+def can_be_at_head(signature: Signature, zone: Zone, antecedent: Factor) -> bool:
+    """Whether an antecedent of a term with this zone can have the positions of its head."""
+    indices = enumerate(antecedent.indices[: len(signature.positions)])
     return zone.allows(*(b for s, index in indices for b in between(index, Index(slot(s)), index)))
 
 
@@ -174,10 +178,10 @@ def _bounds(signature: Signature, term: Term, regions: Mapping[str, Region]) -> 
         yield from between(ZERO, Index(slot(number)), Index(length))
     if signature.form == "spans":
         yield Bound(Index(FIRST), Index(SECOND))
-    for part in term.parts:
-        yield from bounds_of(regions[part.name], places(signature, part.indices))
+    for antecedent in term.antecedents:
+        yield from bounds_of(regions[antecedent.name], places(signature, antecedent.indices))
         # An item that stands for part of a rule can have one of its positions as a label.
-        labels = zip(part.indices, signature.items[part.name], strict=True)
+        labels = zip(antecedent.indices, signature.items[antecedent.name], strict=True)
         for index, extent in list(labels)[len(signature.positions) :]:
             if name := signature.length_of(extent):
                 yield from between(ZERO, index, Index(name))

@@ -22,23 +22,25 @@ class Wavefront(NamedTuple):
     lane: str | None = None
     slope: int = 0
 
-    def _offsets(self, part: Factor) -> tuple[int, int]:
-        other = part.indices[self.other == SECOND].offset
-        return other, part.indices[self.lane == SECOND].offset if self.lane else 0
+    def _offsets(self, antecedent: Factor) -> tuple[int, int]:
+        other = antecedent.indices[self.other == SECOND].offset
+        return other, antecedent.indices[self.lane == SECOND].offset if self.lane else 0
 
-    def lag(self, part: Factor) -> int:
+    def lag(self, antecedent: Factor) -> int:
         """How many steps before its head an item is filled."""
-        other, lane = self._offsets(part)
+        other, lane = self._offsets(antecedent)
         return -(other + self.slope * lane)
 
-    def shift(self, part: Factor) -> int:
+    def shift(self, antecedent: Factor) -> int:
         """How many lanes past its head an item lies."""
-        return self._offsets(part)[1]
+        return self._offsets(antecedent)[1]
 
-    def fixed_step(self, part: Factor) -> int | None:
+    def fixed_step(self, antecedent: Factor) -> int | None:
         """The width of a span that lies at one end of its head, such as `W[i, i+1]`."""
-        is_fixed = self.slope < 0 and part.indices[0].variable == part.indices[1].variable
-        return -self.lag(part) if is_fixed else None
+        is_fixed = (
+            self.slope < 0 and antecedent.indices[0].variable == antecedent.indices[1].variable
+        )
+        return -self.lag(antecedent) if is_fixed else None
 
     def steps(self, term: Term) -> tuple[float, float]:
         """The first and the last step at which a term can apply."""
@@ -62,11 +64,17 @@ def wavefronts(signature: Signature, terms: Sequence[Term]) -> tuple[Wavefront, 
         pairs = (FIRST, SECOND), (SECOND, FIRST)
         found = [Wavefront(*pair, slope) for slope in range(_STEEPEST + 1) for pair in pairs]
     for term in terms:
-        for part in term.parts:
-            found = [w for w in found if w.lag(part) > 0 or w.lag(part) == w.shift(part) == 0]
+        for antecedent in term.antecedents:
+            found = [
+                w
+                for w in found
+                if w.lag(antecedent) > 0 or w.lag(antecedent) == w.shift(antecedent) == 0
+            ]
             if not found:
                 advice = "Rules run forward from position 0, as in F[t] += F[t-1] * w[t-1]"
                 if signature.form == "grid":
                     advice += '. For spans, which grow outward, the goal looks like "S[0, n]"'
-                raise mistake(term.line, f"{part.name} is read before it can be known. {advice}")
+                raise mistake(
+                    term.line, f"{antecedent.name} is read before it can be known. {advice}"
+                )
     return tuple(found)

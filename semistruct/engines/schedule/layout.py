@@ -22,6 +22,8 @@ _VECTORS_IN_A_ROW = 8
 _FEWEST_BLOCKS = 8
 # Waking a thread costs about as much as this many products of vectors.
 _WORK_FOR_A_THREAD = 4096
+# Reading and lifting one entry of a weight costs about as much as this many products.
+_COST_OF_STAGING = 128
 # Threads share one chart only if it has so many columns of tiles for each.
 _COLUMNS_FOR_A_THREAD = 4
 # With more lanes, a step over spans reads more than the cache holds, so it is cut into tiles.
@@ -121,12 +123,17 @@ class Layout:
             total += math.prod(counts.values()) * len(statement.products)
         return total
 
+    def work(self) -> int:
+        """About how many products an example takes over spans. Staging an entry costs several."""
+        staged = (math.prod(map(self.size, own.extents)) for own in self.schedule.staged.values())
+        return math.prod(self.shape) // 2 * self.products() + _COST_OF_STAGING * sum(staged)
+
     def threads(self, cores: int, may_share: bool) -> tuple[int, int]:
         """How many are worth using, and how many of them share each chart: one, or all."""
         steps, lanes = self.shape
         vectors = -(-lanes * self.group // self.width)
         work = self.blocks * steps * vectors * self.products()
-        threads = max(min(cores, work // _WORK_FOR_A_THREAD), 1)
+        threads = threads_for(work, cores)
         parts = min(threads, self.tiles.columns // _COLUMNS_FOR_A_THREAD)
         if may_share and 2 * self.blocks <= parts and _has_independent_tiles(self.schedule):
             return parts, parts
@@ -147,17 +154,19 @@ class Layout:
         for name, chart in charts.items():
             cells = {"lanes": lanes, "others": others, None: 0}[chart.across] * self.group
             pitch = self._whole_vectors(cells) + 2 * margin if cells else self.width
-            plane = _aligned(pitch * max(chart.fields, default=0))
+            plane = pitch * max(chart.fields, default=0)
+            plane = aligned(plane) if cells else plane
             row = plane * len(chart.fields) * math.prod(map(self.size, chart.labels))
             # Rows that are an odd number of lines apart fall on all of a cache's sets.
-            row = max(row, plane * len(chart.fields)) | CACHE_LINE
+            row = max(row, plane * len(chart.fields))
+            row = aligned(row) | CACHE_LINE if row > 4 * CACHE_LINE else row
             rows, mask = -(-steps // chart.steps_in_a_row), -1
             if chart.depth is not None and (ring := 1 << (chart.depth - 1).bit_length()) < rows:
                 rows, mask = ring, ring - 1
             own = {"start": start, "bytes": rows * row, "row": row, "plane": plane, "mask": mask}
             own["margin"] = margin if cells else 0
             found |= {(name, part): number for part, number in own.items()}
-            start += rows * row
+            start += aligned(rows * row)
         return found | {"charts": start}
 
     def _whole_vectors(self, cells: int) -> int:
@@ -170,7 +179,20 @@ class Layout:
         return max(abs(schedule.front.shift(read)) for read in reads) if schedule.front.lane else 0
 
 
-def _aligned(size: int) -> int:
+def width_for(schedule: Schedule, batch: int, widest: int) -> int:
+    """The lanes in a vector. Only the batch fills those of a sequence, so few get narrow ones."""
+    if schedule.front.lane is not None or batch > widest // 2:
+        return widest
+    return 1 if batch <= 2 else 4
+
+
+def threads_for(work: int, cores: int) -> int:
+    """How many are worth waking for so many products of vectors."""
+    return max(min(cores, work // _WORK_FOR_A_THREAD), 1)
+
+
+def aligned(size: int) -> int:
+    """Some bytes, as whole cache lines."""
     return -(-size // CACHE_LINE) * CACHE_LINE
 
 

@@ -179,7 +179,7 @@ class _Writer:
     def _product(self, number: int, term: Term) -> Product:
         """What is left of a term once its sums are items."""
         extents, labels = self.program.extents(term), self.program.labels(term.head)
-        factors = [*term.parts, *(self._staged(weight, extents) for weight in term.weights)]
+        factors = [*term.antecedents, *(self._staged(weight, extents) for weight in term.weights)]
         while summed := [v for v in self._labels(factors) if v not in labels]:
             # A split point cannot be the label of an item, and so goes first.
             breadth = partial(self._breadth, factors)

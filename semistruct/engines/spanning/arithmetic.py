@@ -1,24 +1,19 @@
 """The two kinds of number that spanning trees are summed in: plain floats, and wide ones."""
 
-import operator
-from functools import reduce
 from typing import TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from semistruct.engines.spanning.loops import Loops
 from semistruct.semirings import numerics, values, wide
 from semistruct.semirings.scaled_map import matmul
-from semistruct.semirings.wide import Fold, Wide, WideFloat
+from semistruct.semirings.wide import Wide, WideFloat
 
 
 class Floats:
     """Fast, but a tiny product is flushed to zero."""
 
     zero, one = 0.0, 1.0
-    # For a kernel's `sum_products`: a power of two that divides `Loops.size`.
-    rows_in_a_step = 4
 
     def of(self, floats: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The floats themselves."""
@@ -42,24 +37,19 @@ class Floats:
         """`1 / value`, or 1 for zero."""
         return numerics.reciprocal(jnp.where(value == 0, 1, value))
 
-    def sum(self, vector: Float[Array, " size"], loops: Loops) -> Float[Array, ""]:
+    def sum(self, vector: Float[Array, " size"]) -> Float[Array, ""]:
         """The sum of a row."""
-        return loops.sum(vector)
+        return vector.sum()
 
     def dot(self, factors: Float[Array, " k"], rows: Float[Array, "k n"]) -> Float[Array, " n"]:
         """The sum of the rows, each times its factor."""
         return matmul(factors, rows)
-
-    def sum_products(self, fold: Fold, zero: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """The same for a kernel, whose terms come one at a time."""
-        return fold(lambda total, factors: total + reduce(operator.mul, factors), zero)
 
 
 class WideFloats:
     """The same operations on a mantissa and an unbounded exponent."""
 
     zero, one = WideFloat(0.0, -jnp.inf), WideFloat(1.0, 0.0)  # type: ignore[arg-type]
-    rows_in_a_step = 1
 
     def of(self, floats: Float[Array, "*shape"]) -> WideFloat:
         """Moderate floats, of either sign."""
@@ -88,18 +78,14 @@ class WideFloats:
         exponent = numerics.finite_or_zero(value.exponent)
         return WideFloat(Floats().reciprocal(value.mantissa), -exponent)
 
-    def sum(self, vector: WideFloat, loops: Loops) -> WideFloat:
+    def sum(self, vector: WideFloat) -> WideFloat:
         """The sum of a row."""
         top = numerics.largest(vector.exponent)
-        return WideFloat(loops.sum(wide.share([vector], top)), top)
+        return WideFloat(wide.share([vector], top).sum(), top)
 
     def dot(self, factors: WideFloat, rows: WideFloat) -> WideFloat:
         """The sum of the rows, each times its factor."""
         return Wide().sum(wide.loose_product([values.index(factors, (..., None)), rows]), 0)
-
-    def sum_products(self, fold: Fold, zero: WideFloat) -> WideFloat:
-        """The same for a kernel, whose terms come one at a time."""
-        return Wide().sum_in_passes(fold, zero)
 
 
 Arithmetic: TypeAlias = Floats | WideFloats

@@ -1,17 +1,18 @@
 """The best spanning tree under node 0 (Chu and Liu, 1965; Edmonds, 1967).
 
-Here all the groups of nodes pick at once, in rounds, which suits any device. `tarjan.py` has the
-form for a CPU kernel.
+Here all the groups of nodes pick at once, in rounds, which suits any device. `tarjan_kernel.py` has
+the form for a CPU.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from semistruct.engines import platforms
-from semistruct.engines.spanning import tarjan
+from semistruct.engines.primitive import choose
+from semistruct.engines.spanning import tarjan_kernel
 from semistruct.engines.spanning.matrix_tree import first_word
 from semistruct.semirings import numerics, values
 
@@ -30,14 +31,14 @@ def within_headroom(scores: Float[Array, "nodes ..."]) -> Float[Array, "nodes ..
 class Solution(NamedTuple):
     """The best tree, and the dual variables that prove it so, as scores that are never positive.
 
-    A tree is below the best by its `slacks`, and by a toll for each extra entry into a cycle.
+    A tree is below the best by its `slacks`, and by a dual for each extra entry into a cycle.
     """
 
     # If there is no tree, some word's head is -1.
     heads: Int[Array, " nodes"]
     slacks: Float[Array, "nodes nodes"]
-    # The sum of the tolls of the cycles that the arc enters.
-    tolls: Float[Array, "nodes nodes"]
+    # The sum of the dual variables of the cycles that the arc enters.
+    duals: Float[Array, "nodes nodes"]
 
 
 class _Contraction(NamedTuple):
@@ -52,7 +53,7 @@ class _Contraction(NamedTuple):
     heads: Int[Array, " nodes"]
     # Each arc's score, less those of the arcs that it would displace.
     gains: Float[Array, "nodes nodes"]
-    tolls: Float[Array, "nodes nodes"]
+    duals: Float[Array, "nodes nodes"]
     # The same for a single root's arcs, in two terms: the best into the group, and the distance
     # below that. The first can become huge, and would then round the second away.
     root_gains: Float[Array, " nodes"]
@@ -64,53 +65,41 @@ def best_heads(arcs: Float[Array, "nodes nodes"], single_root: bool) -> Int[Arra
 
     If there is no tree, some word's is -1.
     """
-
-    def search(in_kernel: bool, arcs: Array) -> Array:
-        if in_kernel:
-            return tarjan.expand(tarjan.contract(arcs, single_root), single_root)
-        return _in_rounds(arcs, single_root, jnp.inf)[0]
-
-    return platforms.one_at_a_time(search, _no_heads, lax.stop_gradient(arcs))
+    return choose(
+        lambda arcs: _in_rounds(single_root, arcs, jnp.inf)[0],
+        lambda arcs: tarjan_kernel.solve(single_root, arcs, None)[0],
+        _no_heads,
+        lax.stop_gradient(arcs),
+    )
 
 
 def _no_heads(arcs: Float[Array, "nodes nodes"]) -> Int[Array, " nodes"]:
     return jnp.zeros(len(arcs), jnp.int32)
 
 
-def solve(
-    arcs: Float[Array, "nodes nodes"], single_root: bool, cap: float, in_kernel: bool | None = None
-) -> Solution:
-    """The best tree of constant scores that have `headroom`, with no cycle's toll past `cap`.
-
-    A caller that is within `platforms.one_at_a_time` must pass on its `in_kernel`.
-    """
-    if in_kernel is None:
-        return platforms.one_at_a_time(
-            lambda in_kernel, arcs: solve(arcs, single_root, cap, in_kernel),
-            lambda arcs: Solution(_no_heads(arcs), arcs, arcs),
-            arcs,
-        )
-    if in_kernel:
-        picks = tarjan.contract(arcs, single_root)
-        heads = tarjan.expand(picks, single_root)
-        gains, tolls, root_slacks = tarjan.duals(arcs, picks, cap)
-    else:
-        heads, gains, tolls, root_slacks = _in_rounds(arcs, single_root, cap)
+def solve(arcs: Float[Array, "nodes nodes"], single_root: bool, cap: float) -> Solution:
+    """The best tree of constant scores that have `headroom`, with no cycle's dual past `cap`."""
+    heads, gains, duals, root_slacks = choose(
+        partial(_in_rounds, single_root),
+        partial(tarjan_kernel.solve, single_root),
+        lambda arcs, _: (_no_heads(arcs), arcs, arcs, arcs[0]),
+        *(arcs, jnp.asarray(cap, arcs.dtype)),
+    )
     if not single_root:
-        return Solution(heads, gains, tolls)
-    # Every tree has one arc from the root, so their tolls can be measured from the best one's.
+        return Solution(heads, gains, duals)
+    # Every tree has one arc from the root, so their duals can be measured from the best one's.
     # A cycle around both words then drops out exactly.
     top, apart = first_word(heads == 0), (jnp.arange(len(arcs)) == 0)[:, None]
-    root_tolls = values.take(tolls, top) - values.take(tolls, top, 1)
+    root_duals = values.take(duals, top) - values.take(duals, top, 1)
     return Solution(
-        heads, jnp.where(apart, root_slacks, gains), jnp.where(apart, root_tolls, tolls)
+        heads, jnp.where(apart, root_slacks, gains), jnp.where(apart, root_duals, duals)
     )
 
 
 def _in_rounds(
-    arcs: Float[Array, "nodes nodes"], single_root: bool, cap: float
+    single_root: bool, arcs: Float[Array, "nodes nodes"], cap: Float[ArrayLike, ""]
 ) -> tuple[Int[Array, " nodes"], Array, Array, Float[Array, " nodes"]]:
-    """Merge cycles of best arcs until there are none: the heads, gains, tolls and root slacks.
+    """Merge cycles of best arcs until there are none: the heads, gains, duals and root slacks.
 
     A single root's arcs take no part: one of them enters the group that is left without an arc.
     """
@@ -130,7 +119,7 @@ def _in_rounds(
         heads = jnp.where(entries == nodes, heads, _at(state.subtrees, entries, nodes))
         paid = numerics.finite_or_zero(offers)
         # The first round's groups are single words, which no tree enters twice.
-        tolls = jnp.where(state.rounds > 0, jnp.maximum(paid, -cap), 0)
+        duals = jnp.where(state.rounds > 0, jnp.maximum(paid, jnp.negative(cap)), 0)
         if single_root:
             leaders = best_in_group(state.root_gains)[0]
             behind = state.root_gains - numerics.finite_or_zero(leaders)
@@ -144,7 +133,7 @@ def _in_rounds(
             subtrees=jnp.where(together, state.subtrees, heads),
             heads=jnp.where(offers > -jnp.inf, heads, -1),
             gains=jnp.where(together, state.gains, state.gains - paid),
-            tolls=jnp.where(together, state.tolls, state.tolls + tolls),
+            duals=jnp.where(together, state.duals, state.duals + duals),
         )
 
     apart = single_root & (nodes == 0)[:, None]
@@ -155,7 +144,7 @@ def _in_rounds(
         subtrees=jnp.zeros((size, size), jnp.int32),
         heads=nodes,
         gains=jnp.where(apart, -jnp.inf, arcs),
-        tolls=jnp.zeros_like(arcs),
+        duals=jnp.zeros_like(arcs),
         root_gains=arcs[0],
         root_slacks=jnp.zeros_like(arcs[0]),
     )
@@ -166,7 +155,7 @@ def _in_rounds(
         top = slacks.argmax()
         is_rooted = (end.groups == _at(end.groups, top)) & (_at(slacks, top) > -jnp.inf)
         heads = jnp.where(is_rooted, _at(end.subtrees, top, nodes), heads)
-    return heads, end.gains, end.tolls, end.root_slacks
+    return heads, end.gains, end.duals, end.root_slacks
 
 
 def _best(scores: Float[Array, "options m"]) -> tuple[Float[Array, " m"], Int[Array, " m"]]:

@@ -18,9 +18,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from semistruct.engines.spans import sweep
-from semistruct.engines.spans.chart import LANES, plan_stages
-from semistruct.engines.spans.sweep import Spans
+from semistruct.engines.portable import sweep
+from semistruct.engines.portable.chart import LANES, plan_stages
+from semistruct.engines.portable.sweep import Spans
 from semistruct.semirings import values
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from semistruct.engines import derivatives, fallbacks
+from semistruct.engines.common import derivatives
 from semistruct.engines.spanning import edmonds, matrix_tree
 from semistruct.engines.spanning.matrix_tree import Layout
 from semistruct.engines.spanning.matrix_tree_products import log_partition
@@ -63,22 +63,20 @@ def _guarded(
     arcs: Any,
     layout: Layout,
 ) -> Float[Array, ""]:
-    """The value that `fast` gives, unless it also gives a doubt. `exact` has the curvature."""
+    """The value that `fast` gives, unless it says that it is inexact. `exact` has the curvature."""
 
     def on_length(way: Callable[[Any, Layout], Any]) -> Callable[[Any, Array], Any]:
         """The root rule shapes the program, so it must not be traced."""
         return lambda arcs, length: way(arcs, layout._replace(length=length))
 
     def value(arcs: Any, layout: Layout) -> Array:
-        found, doubtful = fast(arcs, layout)
-        return fallbacks.unless(
-            numerics.anywhere(doubtful), lambda: found, partial(exact, arcs, layout)
-        )
+        found, is_inexact = fast(arcs, layout)
+        return lax.cond(numerics.anywhere(is_inexact), partial(exact, arcs, layout), lambda: found)
 
     def value_and_gradient(arcs: Any, layout: Layout) -> tuple[Array, Any]:
-        (found, doubtful), gradient = jax.value_and_grad(fast, has_aux=True)(arcs, layout)
+        (found, is_inexact), gradient = jax.value_and_grad(fast, has_aux=True)(arcs, layout)
         slow = partial(jax.value_and_grad(exact), arcs, layout)
-        return fallbacks.unless(numerics.anywhere(doubtful), lambda: (found, gradient), slow)
+        return lax.cond(numerics.anywhere(is_inexact), slow, lambda: (found, gradient))
 
     paths = derivatives.Paths(on_length(exact), on_length(value), on_length(value_and_gradient))
     return derivatives.log_partition(paths, arcs, layout.length)
@@ -86,17 +84,17 @@ def _guarded(
 
 def _entropy_from_marginals(arcs: Average, layout: Layout) -> tuple[Array, Array]:
     p = _normalised(arcs.log_weight, layout)
-    log_z, marginals = jax.value_and_grad(log_partition)(p, layout, falls_back=False)
+    log_z, marginals = jax.value_and_grad(log_partition)(p, layout)
     value = log_z + _mean(marginals, arcs.mean - p)
-    return value, _is_doubtful(value, jnp.abs(log_z), p)
+    return value, _is_inexact(value, jnp.abs(log_z), p)
 
 
 def _divergence_from_marginals(
     semiring: Divergence, arcs: tuple[Array, Array, Array], layout: Layout
 ) -> tuple[Array, Array]:
     p, q = _normalised(arcs[0], layout), _normalised(arcs[1] * UNIT, layout)
-    log_p, marginals = jax.value_and_grad(log_partition)(p, layout, falls_back=False)
-    log_q = log_partition(q, layout, falls_back=False)
+    log_p, marginals = jax.value_and_grad(log_partition)(p, layout)
+    log_q = log_partition(q, layout)
     log_p = numerics.finite_or_zero(log_p)
     own, own_total = (numerics.finite_or_zero(p), log_p) if semiring.relative else (0, 0)
     surprises = jnp.where(p == -jnp.inf, 0, arcs[2] * UNIT + (own - q))
@@ -104,10 +102,10 @@ def _divergence_from_marginals(
     # A marginal's error is in proportion to its arc's share of a pivot, which is at most this.
     shares = jnp.exp(jnp.minimum(p - jnp.minimum(log_p, 0), 0))
     largest = numerics.maximum(jnp.where(shares == 0, 0, shares * jnp.abs(surprises)).ravel(), 0)
-    return value / UNIT, _is_doubtful(value, jnp.abs(log_q) + jnp.abs(own_total) + largest, p)
+    return value / UNIT, _is_inexact(value, jnp.abs(log_q) + jnp.abs(own_total) + largest, p)
 
 
-def _is_doubtful(
+def _is_inexact(
     value: Float[Array, ""], terms: Float[Array, ""], arcs: Float[Array, "nodes nodes"]
 ) -> Bool[Array, ""]:
     """Whether `value` may have lost precision to terms of this size."""

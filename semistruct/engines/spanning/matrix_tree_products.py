@@ -4,7 +4,7 @@ The arcs into each word are scaled to sum to 1, so no tree's weight exceeds 1 an
 flushed to zero changes the total by about the smallest float. Well above that, the total is exact.
 
 The second derivative is the tangent of the same two passes. Its closed form, in products of the
-inverse Laplacian, would cancel wherever a cycle is strong.
+inverse Laplacian, would cancel wherever a cycle is strong. On a CPU, `matrix_tree_kernel.py` runs.
 """
 
 from collections.abc import Callable
@@ -16,61 +16,84 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from semistruct.engines import derivatives, fallbacks, platforms
-from semistruct.engines.spanning import matrix_tree
+from semistruct.engines.common import derivatives
+from semistruct.engines.primitive import choose
+from semistruct.engines.spanning import matrix_tree, matrix_tree_kernel
 from semistruct.engines.spanning.arithmetic import Floats, WideFloats
-from semistruct.engines.spanning.loops import Loops
 from semistruct.engines.spanning.matrix_tree import Layout
-from semistruct.engines.spanning.matrix_tree_passes import Elimination, Passes
+from semistruct.engines.spanning.matrix_tree_kernel import Graphs
+from semistruct.engines.spanning.matrix_tree_passes import (
+    Elimination,
+    Passes,
+    over_words,
+    padded_size,
+)
 from semistruct.engines.spanning.reweighting import reweighted
 from semistruct.semirings import numerics, values
 from semistruct.semirings.values import Value
 from semistruct.semirings.wide import Wide
 
+# A kernel takes scores up to this as they are. Its exponents then add exactly over any sentence.
+_MODERATE = 2.0**9
 
-def log_partition(
-    arcs: Float[Array, "nodes nodes"], layout: Layout, falls_back: bool = True
-) -> Float[Array, ""]:
-    """Log Z over the trees of `arcs[head, dependent]`.
 
-    A caller with a fallback of its own need not compile this one, and then gets NaN if in doubt.
-    """
-    run = partial(_guarded if falls_back else _unguarded, layout.single_root)
+def log_partition(arcs: Float[Array, "nodes nodes"], layout: Layout) -> Float[Array, ""]:
+    """Log Z over the trees of `arcs[head, dependent]`."""
+    single_root = layout.single_root
+    run = partial(guarded, single_root)
+    value = partial(run, lambda done: done.log_partition)
 
-    def value(in_kernel: bool, arcs: Array, length: Array) -> Array:
-        return run(lambda done: done.log_partition, in_kernel, arcs, length)
+    def value_by_kernel(arcs: Array, lengths: Array) -> Array:
+        graphs, offset = for_kernel(single_root, arcs, lengths)
+        return matrix_tree_kernel.log_partition(graphs) + offset
 
-    def value_and_gradient(in_kernel: bool, arcs: Array, length: Array) -> tuple[Array, Array]:
-        return run(lambda done: (done.log_partition, done.marginals()), in_kernel, arcs, length)
+    def by_kernel(arcs: Array, lengths: Array, *direction: Array) -> tuple[Array, Array]:
+        graphs, offset = for_kernel(single_root, arcs, lengths)
+        total, marginals = matrix_tree_kernel.with_marginals(graphs, *direction)
+        return total + offset, marginals
 
-    def slope(in_kernel: bool, arcs: Array, length: Array, direction: Array) -> Array:
-        marginals = partial(run, Eliminated.marginals, in_kernel, length=length)
-        return jax.jvp(marginals, (arcs,), (direction,))[1]
-
-    def like(arcs: Array, *_: Array) -> Array:
-        return arcs
+    def curvature(arcs: Array, length: Array, direction: Array) -> Array:
+        return jax.jvp(partial(run, Eliminated.marginals, length=length), (arcs,), (direction,))[1]
 
     paths = derivatives.Paths(
-        partial(value, False),
-        partial(platforms.one_at_a_time, value, lambda arcs, _: arcs[0, 0]),
-        partial(platforms.one_at_a_time, value_and_gradient, lambda arcs, _: (arcs[0, 0], arcs)),
-        # `one_at_a_time` cannot be transposed, so it runs within `choose`, which can.
+        value,
+        partial(choose, value, value_by_kernel, lambda arcs, _: arcs[0, 0]),
         partial(
-            platforms.choose,
-            partial(slope, False),
-            jax.vmap(partial(platforms.one_at_a_time, slope, like)),
-            like,
-            is_symmetric=True,
+            choose,
+            partial(run, lambda done: (done.log_partition, done.marginals())),
+            by_kernel,
+            lambda arcs, _: (arcs[0, 0], arcs),
         ),
+        partial(choose, curvature, lambda *a: by_kernel(*a)[1], lambda a, *_: a, is_symmetric=True),
     )
     return derivatives.log_partition(paths, arcs, layout.length)
+
+
+def for_kernel(
+    single_root: bool, arcs: Float[Array, "#batch nodes nodes"], lengths: Int[Array, " #batch"]
+) -> tuple[Graphs, Float[Array, " batch"]]:
+    """Moderate scores with the same distributions, and what they take from each log Z."""
+    is_huge = ((jnp.abs(arcs) > _MODERATE) & (arcs != -jnp.inf)).any((1, 2))
+    # No pivot but the last has an arc from the root, so a word that may well have it goes there.
+    leads = arcs[:, 0] - numerics.finite_or_zero(numerics.maximum(arcs[:, 1:], 1, False))
+    is_likely = jnp.exp(leads - numerics.finite_or_zero(leads.max(1, keepdims=True))) > 0
+    first_words = jax.vmap(matrix_tree.first_word)
+    as_they_are = arcs, first_words(is_likely), jnp.zeros(len(arcs), arcs.dtype)
+
+    def moderated() -> tuple[Array, Array, Array]:
+        new = jax.vmap(partial(reweighted, single_root=single_root))(arcs)
+        last = first_words(new.heads == 0)
+        return values.select(is_huge, (new.arcs, last, new.offset), as_they_are)
+
+    arcs, last, offset = lax.cond(is_huge.any(), moderated, lambda: as_they_are)
+    return Graphs(arcs, lengths, last if single_root else None), offset
 
 
 class Eliminated(NamedTuple):
     """Log Z, whether underflow may have spoilt it, and what marginals and samples are made from."""
 
     log_partition: Float[Array, ""]
-    doubtful: Bool[Array, ""]
+    is_inexact: Bool[Array, ""]
     passes: Passes
     # The word that changed places with node 1, to be eliminated last.
     last: Int[Array, ""] | None
@@ -79,63 +102,37 @@ class Eliminated(NamedTuple):
 
     def marginals(self) -> Float[Array, "nodes nodes"]:
         """The probability of each arc."""
-        numbers, size = self.passes.numbers, self.passes.loops.most + 1
-        marginals: Value = numbers.times(self.weights, self.passes.slopes(self.elimination))
+        numbers, size = self.passes.numbers, self.passes.words + 1
+        marginals: Value = numbers.times(self.weights, self.passes.cotangents(self.elimination))
         return _swapped(jnp.maximum(numbers.as_floats(marginals), 0), self.last)[:size, :size]
 
 
-def ask(
-    question: Callable[[Eliminated], Any],
-    like: Callable[[Array], Any],
-    arcs: Float[Array, "nodes nodes"],
-    layout: Layout,
-) -> Any:
-    """`question` of an exact elimination. Its answer has the shapes and types of `like(arcs)`."""
-    answer = partial(_guarded, layout.single_root, question)
-    return platforms.one_at_a_time(answer, lambda arcs, _: like(arcs), arcs, layout.length)
-
-
-def _guarded(
+def guarded(
     single_root: bool,
     question: Callable[[Eliminated], Any],
-    in_kernel: bool,
     arcs: Float[Array, "nodes nodes"],
     length: Int[Array, ""],
 ) -> Any:
-    """In a kernel, only the examples that are in doubt fall back."""
+    """`question` of an exact elimination."""
     layout = Layout(length, single_root)
-    fast = _scaled(arcs, layout, in_kernel)
-    return fallbacks.unless(
-        numerics.anywhere(fast.doubtful),
+    fast = _scaled(arcs, layout)
+    return lax.cond(
+        numerics.anywhere(fast.is_inexact),
+        lambda: question(_wide(arcs, layout)),
         lambda: question(fast),
-        lambda: question(_wide(arcs, layout, in_kernel)),
     )
 
 
-def _unguarded(
-    single_root: bool,
-    question: Callable[[Eliminated], Any],
-    in_kernel: bool,
-    arcs: Float[Array, "nodes nodes"],
-    length: Int[Array, ""],
-) -> Any:
-    fast = _scaled(arcs, Layout(length, single_root), in_kernel)
-    total = numerics.nan_where(fast.doubtful, fast.log_partition)
-    return question(fast._replace(log_partition=total))
-
-
-def _scaled(
-    arcs: Float[Array, "nodes nodes"], layout: Layout, in_kernel: bool = False
-) -> Eliminated:
-    loops = Loops(in_kernel, layout.length, len(arcs) - 1)
-    arcs = values.resize(arcs, -jnp.inf, loops.size, loops.size)
-    nodes, from_root = jnp.arange(loops.size, dtype=jnp.int32), arcs[0]
+def _scaled(arcs: Float[Array, "nodes nodes"], layout: Layout) -> Eliminated:
+    words, size = len(arcs) - 1, padded_size(len(arcs) - 1)
+    arcs = values.resize(arcs, -jnp.inf, size, size)
+    nodes, from_root = jnp.arange(size, dtype=jnp.int32), arcs[0]
     # A single root's arcs are in no pivot but the last, so they get a scale of their own.
     apart = layout.single_root & (nodes == 0)[:, None]
     arcs = jnp.where(apart, -jnp.inf, arcs)
-    tops = loops.column_peaks(arcs)
+    tops = numerics.peak(arcs, 0)
     weights = jnp.exp(numerics.shifted(arcs, tops, 0))
-    sums = jnp.where(tops == -jnp.inf, 1, loops.column_sums(lax.stop_gradient(weights)))
+    sums = jnp.where(tops == -jnp.inf, 1, lax.stop_gradient(weights).sum(0))
     weights, tops, last = weights * (1 / sums), numerics.finite_or_zero(tops), None
     if layout.single_root:
         leads = from_root - tops
@@ -147,23 +144,23 @@ def _scaled(
         # That scale is one word's root arc less its top. The top may be huge, so it is left out
         # of the sum instead of being added and subtracted.
         tops = jnp.where(nodes == top, from_root, tops)
-    passes = Passes(Floats(), loops, layout)
+    passes = Passes(Floats(), words, layout)
     elimination = passes.eliminate(weights)
     logs = jnp.log(lax.stop_gradient(elimination.pivots))
     # The last pivot of a single root can exceed 1, by what the others fell short.
-    is_safe = loops.sum(jnp.minimum(logs, 0)) > 0.75 * jnp.log(jnp.finfo(arcs.dtype).tiny)
+    is_safe = jnp.minimum(logs, 0).sum() > 0.75 * jnp.log(jnp.finfo(arcs.dtype).tiny)
     total = numerics.fused_sum(logs + (jnp.log(sums) + lax.stop_gradient(tops)), 0)
     # A graph with no tree has no usable arc.
     has_tree = jnp.any(from_root != -jnp.inf)
     return Eliminated(total, has_tree & ~is_safe, passes, last, weights, elimination)
 
 
-def _wide(arcs: Float[Array, "nodes nodes"], layout: Layout, in_kernel: bool) -> Eliminated:
-    loops = Loops(in_kernel, layout.length, len(arcs) - 1)
-    arcs = values.resize(arcs, -jnp.inf, loops.size, loops.size)
-    new = reweighted(arcs, layout.single_root, in_kernel)
+def _wide(arcs: Float[Array, "nodes nodes"], layout: Layout) -> Eliminated:
+    words, size = len(arcs) - 1, padded_size(len(arcs) - 1)
+    arcs = values.resize(arcs, -jnp.inf, size, size)
+    new = reweighted(arcs, layout.single_root)
     last = matrix_tree.first_word(new.heads == 0) if layout.single_root else None
-    passes, weights = Passes(WideFloats(), loops, layout), Wide().lift(_swapped(new.arcs, last))
+    passes, weights = Passes(WideFloats(), words, layout), Wide().lift(_swapped(new.arcs, last))
     elimination = passes.eliminate(weights)
 
     def multiply(word: Array, product: Value) -> Value:
@@ -171,7 +168,7 @@ def _wide(arcs: Float[Array, "nodes nodes"], layout: Layout, in_kernel: bool) ->
 
     # Pivots can be tiny and huge by turns, so their logs would cancel.
     pivots = lax.stop_gradient(elimination.pivots)
-    total = Wide().lower(loops.over_words(multiply, values.index(pivots, 0))) + new.offset
+    total = Wide().lower(over_words(multiply, words, values.index(pivots, 0))) + new.offset
     return Eliminated(total, jnp.array(False), passes, last, weights, elimination)
 
 

@@ -33,21 +33,16 @@ class Reweighted(NamedTuple):
     heads: Int[Array, " nodes"]
 
 
-def reweighted(
-    arcs: Float[Array, "nodes nodes"], single_root: bool, in_kernel: bool | None = None
-) -> Reweighted:
-    """Of scores that are `-inf` on arcs that no tree has. Only the new `arcs` have derivatives.
-
-    `in_kernel` is as for `edmonds.solve`.
-    """
+def reweighted(arcs: Float[Array, "nodes nodes"], single_root: bool) -> Reweighted:
+    """Of scores that are `-inf` on arcs that no tree has. Only the new `arcs` have derivatives."""
     size = len(arcs)
     nodes, scale = jnp.arange(size, dtype=jnp.int32), edmonds.headroom(size)
     # Past the subnormal floats too, even when shared by as many trees as there can be.
     cap = scale * (1.25 * -math.log(jnp.finfo(arcs.dtype).tiny) + size * math.log(size))
     scores = lax.stop_gradient(arcs) * scale
-    heads, slacks, tolls = edmonds.solve(scores, single_root, cap, in_kernel)
-    best, best_tolls = (jnp.where(heads >= 0, table[heads, nodes], 0) for table in (scores, tolls))
-    costs = jnp.maximum(slacks, -cap) + (tolls - best_tolls)
+    heads, slacks, duals = edmonds.solve(scores, single_root, cap)
+    best, best_duals = (jnp.where(heads >= 0, table[heads, nodes], 0) for table in (scores, duals))
+    costs = jnp.maximum(slacks, -cap) + (duals - best_duals)
     is_allowed = scores != -jnp.inf
     return Reweighted(
         _following(jnp.where(is_allowed, costs / scale, -jnp.inf), arcs),

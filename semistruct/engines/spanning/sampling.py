@@ -18,10 +18,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from semistruct.engines import platforms
-from semistruct.engines.spanning import matrix_tree_products
-from semistruct.engines.spanning.loops import Loops, by_steps
+from semistruct.engines.primitive import choose
+from semistruct.engines.spanning import matrix_tree_kernel, matrix_tree_products
 from semistruct.engines.spanning.matrix_tree import Layout
+from semistruct.engines.spanning.matrix_tree_passes import over_words
 from semistruct.engines.spanning.matrix_tree_products import Eliminated
 from semistruct.semirings import numerics, values
 
@@ -40,26 +40,21 @@ def sample(
     arcs: Float[Array, "nodes nodes"], layout: Layout, keys: PRNGKeyArray
 ) -> Int[Array, "samples nodes"]:
     """Each node's head in one tree for each key. It is junk where a node has none."""
-    most = len(arcs) - 1
-    size = Loops(False, layout.length, most).size
+    single_root, words = layout.single_root, len(arcs) - 1
 
-    def like(arcs: Array) -> _Routes:
-        return _Routes(jnp.int32(1), *jnp.zeros((3, size, size), arcs.dtype))
+    def portable(arcs: Array, length: Array, uniforms: Array) -> Array:
+        routes = matrix_tree_products.guarded(single_root, _routes, arcs, length)
+        return jax.vmap(partial(_put_back, single_root, routes))(uniforms)
 
-    routes = matrix_tree_products.ask(_routes, like, lax.stop_gradient(arcs), layout)
+    def by_kernel(arcs: Array, lengths: Array, uniforms: Array) -> Array:
+        graphs, _ = matrix_tree_products.for_kernel(single_root, arcs, lengths)
+        return matrix_tree_kernel.sample(graphs, uniforms)
 
-    def draw(key: PRNGKeyArray) -> Array:
-        # With a key for each word, padding changes no number.
-        row = partial(jax.random.uniform, shape=(most + 1,), dtype=arcs.dtype)
-        return platforms.one_at_a_time(
-            partial(_put_back, layout.single_root),
-            lambda *_: jnp.zeros(most + 1, jnp.int32),
-            routes,
-            layout.length,
-            jax.vmap(row)(jax.random.split(key, most)),
-        )
-
-    return jax.vmap(draw)(keys)
+    # With a key for each word, padding changes no number.
+    row = partial(jax.random.uniform, shape=(words + 1,), dtype=arcs.dtype)
+    uniforms = jax.vmap(lambda key: jax.vmap(row)(jax.random.split(key, words)))(keys)
+    given = lax.stop_gradient(arcs), layout.length, uniforms
+    return choose(portable, by_kernel, lambda *a: a[2][:, 0].astype(jnp.int32), *given)
 
 
 def _routes(done: Eliminated) -> _Routes:
@@ -69,14 +64,11 @@ def _routes(done: Eliminated) -> _Routes:
 
 def _put_back(
     single_root: bool,
-    in_kernel: bool,
     routes: _Routes,
-    length: Int[Array, ""],
     uniforms: Float[Array, "n nodes"],
 ) -> Int[Array, " nodes"]:
     """A returning word has a row of `uniforms`: one for its head, and one for each new arc."""
-    loops = Loops(in_kernel, length, len(uniforms))
-    nodes = jnp.arange(loops.size, dtype=jnp.int32)
+    words, nodes = len(uniforms), jnp.arange(len(routes.direct), dtype=jnp.int32)
 
     def restore(word: Array, tree: tuple[Array, Array]) -> tuple[Array, Array]:
         # By dependent, the next word that its arc passes through, or 0 if the arc is direct.
@@ -88,28 +80,21 @@ def _put_back(
             is_taken = jnp.any((heads == 0) & (nodes > 0) & (nodes < word))
             is_open &= (nodes > 0) | ~is_taken
         scores = jnp.where(is_open, values.take(routes.incoming, word), -jnp.inf)
-        heads = jnp.where(nodes == word, _drawn(scores, uniform[0], loops), heads)
+        heads = jnp.where(nodes == word, _drawn(scores, uniform[0]), heads)
 
         def next_stop(dependent: Array) -> Array:
             head = values.take(heads, dependent)
             via = values.take(routes.incoming, head, 1) + values.take(routes.outgoing, dependent, 1)
             direct = values.take(values.take(routes.direct, head), dependent)
             scores = jnp.where(nodes == 0, direct, jnp.where(nodes > word, via, -jnp.inf))
-            return _drawn(scores, values.take(uniform, dependent), loops)
+            return _drawn(scores, values.take(uniform, dependent))
 
-        def if_new(dependent: Array, stops: Array) -> Array:
-            kept = partial(values.take, stops)
-            stop = lax.cond(values.take(is_new, dependent), next_stop, kept, dependent)
-            return loops.put(stops, dependent, stop)
-
-        if in_kernel:
-            return heads, by_steps(if_new, 1, word + 1, stops)
-        drawn = jax.vmap(next_stop)(jnp.minimum(nodes, loops.most))
+        drawn = jax.vmap(next_stop)(jnp.minimum(nodes, words))
         return heads, jnp.where(is_new, drawn, stops)
 
-    heads, _ = loops.over_words(restore, (0 * nodes, 0 * nodes))
+    heads, _ = over_words(restore, words, (0 * nodes, 0 * nodes))
     swap = jnp.where(nodes == 1, routes.last, jnp.where(nodes == routes.last, 1, nodes))
-    return swap[heads[swap[: loops.most + 1]]]
+    return swap[heads[swap[: words + 1]]]
 
 
 def _ancestors(heads: Int[Array, " size"]) -> Int[Array, " size"]:
@@ -121,9 +106,9 @@ def _ancestors(heads: Int[Array, " size"]) -> Int[Array, " size"]:
     return lax.fori_loop(0, (len(heads) - 1).bit_length(), jump, heads)
 
 
-def _drawn(scores: Float[Array, " size"], uniform: Float[Array, ""], loops: Loops) -> Array:
+def _drawn(scores: Float[Array, " size"], uniform: Float[Array, ""]) -> Array:
     """A position, in proportion to `exp(scores)`. Rounding never gives one of weight 0."""
     weights = jnp.exp(scores - numerics.finite_or_zero(numerics.largest(scores)))
-    before = loops.running_sums(weights)
+    before = values.shift(weights.cumsum(), 0)
     is_reached = (weights > 0) & (before <= uniform * (before[-1] + weights[-1]))
     return jnp.where(is_reached, jnp.arange(len(scores), dtype=jnp.int32), 0).max()

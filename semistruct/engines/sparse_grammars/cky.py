@@ -13,10 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from semistruct.engines import settings
-from semistruct.engines.spans import sweep
-from semistruct.engines.spans.chart import LANES, Chart, by_width, plan_stages
-from semistruct.engines.spans.sweep import Charts, Spans
+from semistruct.engines.portable import sweep
+from semistruct.engines.portable.chart import LANES, SMALL_WORK, Chart, by_width, plan_stages
+from semistruct.engines.portable.sweep import Charts, Spans
 from semistruct.engines.sparse_grammars.empty_rules import ABSENT, EmptyRules
 from semistruct.engines.sparse_grammars.matrices import SparseMatrix
 from semistruct.engines.sparse_grammars.unary_rules import UnaryRules
@@ -109,6 +108,11 @@ def _rows(grammar: SparseGrammar, weights: Weights, below: Value, bonus: Value) 
     return _turned({"symbols": symbols, "as_left": lefts, "as_right": rights})
 
 
+def _is_small(grammar: SparseGrammar, size: int) -> bool:
+    """Whether a sentence takes far longer to compile than to run."""
+    return len(grammar.pairs[0]) * size**3 <= SMALL_WORK
+
+
 def _step(grammar: SparseGrammar, spans: Spans, charts: Charts, weights: Weights) -> dict:
     semiring, chart = weights.semiring, charts["symbols"]
     width, count = spans.width, spans.stage.count
@@ -119,7 +123,9 @@ def _step(grammar: SparseGrammar, spans: Spans, charts: Charts, weights: Weights
         return semiring.times(values.index(left, pairs[:, 0]), values.index(right, pairs[:, 1]))
 
     halves = charts["as_left"], charts["as_right"]
-    if settings.is_quick.value:  # One product compiles sooner than a loop over blocks of splits.
+    if _is_small(
+        grammar, chart.size
+    ):  # One product compiles sooner than a loop over blocks of splits.
         every_split = semiring._dot(*spans.halves(*halves, gap=1))
     else:
         every_split = spans.sum_splits(semiring, *halves, gap=1)
@@ -142,10 +148,13 @@ def inside(
     size, table = len(lexicon), by_width(bonus)
     words = values.index(weights.rules, _by_symbol(grammar, lexicon))
     rows = _rows(grammar, weights, words, values.index(table, np.s_[0, :size]))
-    margin = max(size, LANES) if settings.is_quick.value else LANES
+    margin = max(size, LANES) if _is_small(grammar, size) else LANES
     empty = partial(Chart.empty, size, margin, zero=weights.semiring.zero())
     charts = {name: empty(row).with_row(0, row) for name, row in rows.items()}
-    steps, stages = (partial(_step, grammar),), plan_stages(size, lowest=1, most=2, lanes=1)
+    steps, stages = (
+        (partial(_step, grammar),),
+        plan_stages(size, lowest=1, most=1 if _is_small(grammar, size) else 2, lanes=1),
+    )
     return sweep.fill(steps, stages, charts, weights, {"bonus": table})["symbols"]
 
 

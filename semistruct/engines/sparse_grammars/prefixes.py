@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from semistruct.engines.spans.chart import Chart
+from semistruct.engines.portable.chart import Chart
 from semistruct.engines.sparse_grammars.backends import Matrix, Vector, backend_for
 from semistruct.engines.sparse_grammars.cky import SparseGrammar
 from semistruct.engines.sparse_grammars.empty_rules import ABSENT

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from tests.distributions.conformance.suite import LENGTHS, SAMPLES, TOP, WORDS, Suite, close
+from tests.engines.both_forms import native_calls
 
 
 class Programs(Suite):
@@ -50,7 +51,7 @@ class Programs(Suite):
             traced = jax.jit(mapped).trace(
                 *self.arguments(sharding=NamedSharding(mesh, by_example))
             )
-            assert "xla_cpu_small_call" in traced.lower(lowering_platforms=("cpu",)).as_text()
+            assert native_calls(traced.lower(lowering_platforms=("cpu",)).as_text())
 
     def test_explicit_axes(self):
         mesh = AbstractMesh((2,), ("batch",), (AxisType.Explicit,))
@@ -67,7 +68,7 @@ class Programs(Suite):
         )
         exported = jax.export.export(jax.jit(self.every_method), platforms=platforms)(*arguments)
         assert {str(result.shape[0]) for result in exported.out_avals} == {"b"}
-        assert not re.search(r"custom_call @\w*callback|xla_cpu_small_call", exported.mlir_module())
+        assert not re.search(r"custom_call @(\w*callback|semistruct)", exported.mlir_module())
 
     def test_a_function_of_a_distribution_is_serialised(self):
         dist, truths = self.case()

@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import semistruct as ss
 from semistruct.engines import dispatch
+from semistruct.engines.common.problem import Problem
 from semistruct.engines.native import abi, call, machine
 from semistruct.engines.native.machine import Machine
-from semistruct.engines.problem import Problem
 from semistruct.engines.schedule import layout
 from semistruct.engines.schedule.layout import Layout
 from semistruct.recurrences.alignment import WARPING

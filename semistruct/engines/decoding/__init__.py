@@ -1,0 +1,1 @@
+"""The best structure, the k best and samples, from finished charts."""

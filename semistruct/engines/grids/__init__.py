@@ -1,1 +1,0 @@
-"""Engines for items with two positions at constant offsets."""

@@ -1,0 +1,1 @@
+"""Dense chains and grammars as matrix products, each path picked by the form of the rules."""

@@ -1,1 +1,0 @@
-"""Engines for items over spans, which grow outward or split."""
