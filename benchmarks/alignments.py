@@ -11,10 +11,10 @@ import semistruct as ss
 from benchmarks.rows import Row
 from benchmarks.runners import Arrays, Runner, jax_runner, load_torch, torch_runner, with_gradient
 
-_AMINO_ACIDS, _GAP, _OPEN, _EXTEND = "ARNDCQEGHILKMFPSTWYV", 4, 11, 1
+_AMINO_ACIDS, GAP, OPEN, EXTEND = "ARNDCQEGHILKMFPSTWYV", 4, 11, 1
 
 
-def _with_lengths(function: Any, arrays: Arrays, n: int, m: int) -> Runner:
+def with_lengths(function: Any, arrays: Arrays, n: int, m: int) -> Runner:
     """The lengths are arguments, so that no handling of padding is compiled away."""
     lengths = [np.full(len(arrays[-1]), size) for size in (n, m)]
     return jax_runner(function, [*arrays, *lengths])
@@ -26,7 +26,7 @@ def _dtw(arrays: Arrays, band: int | None = None) -> Runner:
         dist = ss.AlignmentCRF.warping(-costs, band=band, lengths=n, target_lengths=m)
         return [(-dist.max_score()) ** 0.5]
 
-    return _with_lengths(distance, arrays, *(array.shape[1] for array in arrays))
+    return with_lengths(distance, arrays, *(array.shape[1] for array in arrays))
 
 
 def _dtaidistance(arrays: Arrays, window: int | None = None) -> Runner:
@@ -41,7 +41,7 @@ def _soft_dtw(arrays: Arrays) -> Runner:
         costs = (x**2).sum(2)[:, :, None] + (y**2).sum(2)[:, None] - 2 * x @ y.mT
         return -ss.AlignmentCRF.warping(-costs, lengths=n, target_lengths=m).log_partition()
 
-    return _with_lengths(with_gradient(distance, 2), arrays, *(array.shape[1] for array in arrays))
+    return with_lengths(with_gradient(distance, 2), arrays, *(array.shape[1] for array in arrays))
 
 
 def _pysdtw(arrays: Arrays) -> Runner:
@@ -59,7 +59,8 @@ def _pysdtw(arrays: Arrays) -> Runner:
     return replace(torch_runner(distance, arrays), reference=in_float64)
 
 
-def _proteins(arrays: Arrays) -> list[np.ndarray]:
+def proteins(arrays: Arrays) -> list[np.ndarray]:
+    """Random numbers as amino acids, by their numbers."""
     return [(np.abs(array) * 1e4).astype(np.int32) % len(_AMINO_ACIDS) for array in arrays]
 
 
@@ -69,40 +70,41 @@ def _protein_scores(build: Any, arrays: Arrays) -> Runner:
     def score(table: jax.Array, x: jax.Array, y: jax.Array, n: Any, m: Any) -> list[jax.Array]:
         return [build(table[x[:, :, None], y[:, None]], lengths=n, target_lengths=m).max_score()]
 
-    given = [blosum62.matrix.astype(np.float32), *_proteins(arrays)]
-    return _with_lengths(score, given, *(array.shape[1] for array in arrays))
+    given = [blosum62.matrix.astype(np.float32), *proteins(arrays)]
+    return with_lengths(score, given, *(array.shape[1] for array in arrays))
 
 
-def _as_texts(arrays: Arrays) -> list[tuple[str, ...]]:
-    texts = (["".join(_AMINO_ACIDS[i] for i in row) for row in side] for side in _proteins(arrays))
+def as_texts(arrays: Arrays) -> list[tuple[str, ...]]:
+    """Each pair of `proteins`, in letters."""
+    texts = (["".join(_AMINO_ACIDS[i] for i in row) for row in side] for side in proteins(arrays))
     return [*zip(*texts, strict=True)]
 
 
-def _parasail(function: str, gaps: tuple[int, int], arrays: Arrays) -> Runner:
+def parasail(function: str, gaps: tuple[int, int], arrays: Arrays) -> Runner:
     """In 16-bit integers. Its striped forms err where opening a gap costs no extra."""
-    import parasail
+    import parasail as library
 
-    align, pairs = getattr(parasail, function), _as_texts(arrays)
-    return Runner(lambda: [[align(*p, *gaps, parasail.blosum62).score for p in pairs]], None, 0)
+    align, pairs = getattr(library, function), as_texts(arrays)
+    return Runner(lambda: [[align(*p, *gaps, library.blosum62).score for p in pairs]], None, 0)
 
 
 def _biopython(mode: str, arrays: Arrays) -> Runner:
     from Bio.Align import PairwiseAligner, substitution_matrices
 
-    scores = {"open_gap_score": -_OPEN, "extend_gap_score": -_EXTEND}
-    table, pairs = substitution_matrices.load("BLOSUM62"), _as_texts(arrays)
+    scores = {"open_gap_score": -OPEN, "extend_gap_score": -EXTEND}
+    table, pairs = substitution_matrices.load("BLOSUM62"), as_texts(arrays)
     aligner = PairwiseAligner(mode=mode, substitution_matrix=table, **scores)
     return Runner(lambda: [[aligner.score(*pair) for pair in pairs]], None, 0)
 
 
 def _affine(name: str, mode: str, in_parasail: str) -> Row:
-    gaps = {"gap_open": -_OPEN, "gap_extend": -_EXTEND}
+    gaps = {"gap_open": -OPEN, "gap_extend": -EXTEND}
     return Row(
         f"{name} score, B32 n200 m200",
         [(32, 200)] * 2,
         partial(_protein_scores, partial(ss.AffineAlignmentCRF, **gaps, local=mode == "local")),
         {
-            "parasail": partial(_parasail, in_parasail, (_OPEN, _EXTEND)),
+            "parasail": partial(parasail, in_parasail, (OPEN, EXTEND)),
             "Biopython": partial(_biopython, mode),
         },
         target=0.4,
@@ -136,7 +138,7 @@ def _search(arrays: Arrays) -> Runner:
     def path(scores: jax.Array, n: jax.Array, m: jax.Array) -> list[jax.Array]:
         return [ss.AlignmentCRF.one_to_many(scores, lengths=n, target_lengths=m).argmax()]
 
-    return _with_lengths(path, arrays, *arrays[0].shape[1:])
+    return with_lengths(path, arrays, *arrays[0].shape[1:])
 
 
 def _cython_search(arrays: Arrays) -> Runner:
@@ -180,8 +182,8 @@ ROWS = [
     Row(
         "Needleman-Wunsch score, B32 n200 m200",
         [(32, 200)] * 2,
-        partial(_protein_scores, partial(ss.AlignmentCRF.with_gaps, deletions=-_GAP)),
-        {"parasail": partial(_parasail, "nw_scan_16", (_GAP, _GAP))},
+        partial(_protein_scores, partial(ss.AlignmentCRF.with_gaps, deletions=-GAP)),
+        {"parasail": partial(parasail, "nw_scan_16", (GAP, GAP))},
         target=0.2,
     ),
     _affine("Gotoh", "global", "nw_scan_16"),

@@ -16,7 +16,7 @@ def main() -> None:
     ax.plot([float(cell.replace(",", "")) for cell in cells], names, "o")
     ax.axvline(1, color="black", linewidth=1)
     ax.set(xscale="log", xlabel="times as fast as the fastest peer, on a CPU")
-    ax.set_xticks(ticks := [0.2, 0.5, 1, 2, 5, 10, 20, 50, 100], list(map(str, ticks)))
+    ax.set_xticks(ticks := [0.5, 1, 2, 5, 10, 20, 50, 100, 200, 500], list(map(str, ticks)))
     ax.margins(y=0.02)
     ax.invert_yaxis()
     ax.grid(alpha=0.3)

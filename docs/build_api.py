@@ -7,8 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from semistruct.distributions.derivation_tree import Derivation
+from semistruct.distributions.derivations import Derivations
+
 PAGE = Path(__file__).with_name("api.md")
 SUBPACKAGES = "corpus", "metrics", "models", "nn", "plot", "transitions"
+# By a public name, the classes that users get from it and never build.
+RESULTS = {"Recurrence": (Derivations, Derivation)}
 
 
 def signature(function: Any) -> str:
@@ -26,7 +31,7 @@ def signature(function: Any) -> str:
 def markdown(thing: Any) -> str:
     """A docstring, with its arguments as a list and its example as code."""
     prose, prompt, example = (inspect.getdoc(thing) or "").partition(">>> ")
-    prose = re.sub(r"^Args:\n", "", prose, flags=re.MULTILINE)
+    prose = re.sub(r"^(Args|Attributes):\n", "", prose, flags=re.MULTILINE)
     prose = re.sub(r"^ {4}(\w+): ", r"- `\1`: ", prose, flags=re.MULTILINE)
     prose = re.sub(r"^ {8}", "  ", prose, flags=re.MULTILINE)
     return prose + (f"```pycon\n{prompt}{example}\n```" if prompt else "")
@@ -73,6 +78,8 @@ def sections() -> Iterator[str]:
                 f", a {b}" for b in bases[:1]
             )
             yield from (markdown(thing), *members(thing, public))
+            for result in RESULTS.get(name, ()):
+                yield from (f"### {result.__name__}", markdown(result), *members(result, public))
 
 
 def page() -> str:

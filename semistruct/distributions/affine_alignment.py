@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from semistruct.distributions.shared.letters import Letters
 from semistruct.distributions.shared.model import chosen, forbid, is_filled, tilt
 from semistruct.distributions.shared.paths import Paths
-from semistruct.engines.band import Band
+from semistruct.engines import running_total
 from semistruct.engines.decoding.derivation import Derivation
 from semistruct.engines.rules.program import Rules
-from semistruct.recurrences.affine_alignment import GLOBAL, LOCAL, SEMI_GLOBAL
+from semistruct.recurrences import affine_alignment as gotoh
 
 _ENDS = "source_start", "source_end", "target_start", "target_end"
 
@@ -90,12 +91,40 @@ class AffineAlignmentCRF(Paths):
             ends=None,
             lengths=lengths,
             target_lengths=target_lengths,
-            local=bool(local),
-            free_ends=_as_ends(free_ends),
+            **_kind(local, free_ends),
         )
-        if self.local and self.free_ends:
-            raise ValueError("free_ends needs local=False: a local path has no gaps at its ends")
         self._store_band(band)
+
+    @staticmethod
+    def from_sequences(
+        source: Int[ArrayLike, "*#batch n"],
+        target: Int[ArrayLike, "*#batch m"],
+        substitutions: Float[ArrayLike, "*#batch A B"],
+        gap_open: Float[ArrayLike, "*#batch"],
+        gap_extend: Float[ArrayLike, "*#batch"],
+        *,
+        local: bool = False,
+        free_ends: bool | str | Collection[str] = False,
+        band: int | None = None,
+        lengths: Int[ArrayLike, "*#batch"] | None = None,
+        target_lengths: Int[ArrayLike, "*#batch"] | None = None,
+    ) -> "AffineAlignmentCRF":
+        """The same for numbered letters, where a match scores `substitutions[source[i], target[j]]`.
+
+        Scores, their gradients and the best path are found with no array of those matches.
+
+        >>> import numpy as np
+        >>> import semistruct as ss
+        >>> source, target = ([*map("ACGT".index, text)] for text in ("TTTTGATCA", "GATCACCCC"))
+        >>> scores = 3 * np.eye(4) - 1, -1.0, -1.0
+        >>> float(ss.AffineAlignmentCRF.from_sequences(source, target, *scores, local=True).max_score())
+        10.0
+        """
+        scores = {"substitutions": substitutions, "gap_open": gap_open, "gap_extend": gap_extend}
+        rest = {"starts": None, "ends": None, "lengths": lengths, "target_lengths": target_lengths}
+        return AffineSequenceAlignment._of(
+            source, target, scores, band, **rest, **_kind(local, free_ends)
+        )
 
     def _sizes(self) -> dict[str, int]:
         n, m = self.matches.shape[-2:]
@@ -113,31 +142,41 @@ class AffineAlignmentCRF(Paths):
         return jnp.array(False)
 
     def _grid_rules(self) -> Rules:
-        return LOCAL if self.local else SEMI_GLOBAL if self.free_ends else GLOBAL
+        if self.local:
+            return running_total.with_running_total(gotoh.LOCAL)
+        return gotoh.SEMI_GLOBAL if self.free_ends else gotoh.GLOBAL
 
-    def _is_free(self, sequence: str) -> Bool[Array, "n+1 m+1"]:
-        """The cells at which it costs nothing to leave out an item of the source, or the target."""
-        (row, column), (n, m) = self._cells(), self._corner()
+    def _is_free(self, sequence: str, row: Int[Array, "..."], column: Int[Array, "..."]) -> Array:
+        """Whether it costs nothing to arrive at cells by leaving out an item of that sequence."""
+        n, m = self._corner()
         own, other, last = (row, column, m) if sequence == "source" else (column, row, n)
         at_start = (other == 0) & (f"{sequence}_start" in self.free_ends)
         at_end = (other == last) & (f"{sequence}_end" in self.free_ends)
         # A sequence's first item does not belong to its end, unless the other has no items.
         return at_start | at_end & ((own != 1) | (last == 0))
 
-    def _gap_potentials(self) -> dict[str, Array]:
+    def _gap_potentials(self, of_source: Array, of_target: Array) -> dict[str, Array]:
+        """With free ends, gaps are opened by the items of each sequence that have these numbers."""
         if not self.free_ends:
             return {"open": self.gap_open, "extend": self.gap_extend}
-        inserts, deletes = self._is_free("target"), self._is_free("source")
+        row, column = self._cells()
+        are_free = {
+            "open_insert": self._is_free("target", row, of_target),
+            "open_delete": self._is_free("source", of_source, column),
+            "extend_insert": self._is_free("target", row[:, 0], jnp.array(0)),
+            "extend_delete": self._is_free("source", jnp.array(0), column[0]),
+        }
         return {
-            "open_insert": jnp.where(inserts, 0, self.gap_open),
-            "open_delete": jnp.where(deletes, 0, self.gap_open),
-            "extend_insert": jnp.where(inserts[:, 0], 0, self.gap_extend),
-            "extend_delete": jnp.where(deletes[0], 0, self.gap_extend),
+            name: jnp.where(is_free, 0, self.gap_open if "open" in name else self.gap_extend)
+            for name, is_free in are_free.items()
         }
 
-    def _grid_potentials(self) -> dict[str, Array]:
-        is_pair, matches = self._slots()[1:, 1:], self.matches
-        potentials = self._gap_potentials()
+    def _matches(self) -> Float[Array, "n m"]:
+        return self.matches
+
+    def _grid_potentials(self) -> dict[str, Any]:
+        is_pair, matches = self._slots()[1:, 1:], self._matches()
+        potentials = self._gap_potentials(*self._cells())
         if self.moves is not None:
             moves = forbid(self.moves, self._is_move())
             matches = tilt(matches, moves[1:, 1:, self.MATCH])
@@ -145,14 +184,9 @@ class AffineAlignmentCRF(Paths):
         potentials["matches"] = forbid(matches, is_pair)
         if self.starts is not None and self.ends is not None:
             potentials |= {"starts": self.starts, "ends": self.ends}
-        if self.local and self.band is None:
-            potentials["last"] = self._cells()[1][0] == self._corner()[1]
-        elif self.local:
-            # A path that is done heads for the diagonal, and so never leaves the band.
-            (row, column), sizes = self._cells(), self._sizes()
-            antidiagonals = jnp.arange(sizes["n"] + sizes["m"] + 1, dtype=jnp.int32)
-            down = row < Band(1, *self._corner()).rows(antidiagonals + 1)[1][row + column]
-            potentials |= {"down": down, "across": ~down}
+        if self.local:
+            shape = self._sizes()["n+1"], self._sizes()["m+1"]
+            potentials |= running_total.route(shape, self._corner(), self.band is not None)
         return potentials
 
     def _structure(self, derivation: Derivation) -> Int[Array, "n+1 m+1"]:
@@ -165,9 +199,9 @@ class AffineAlignmentCRF(Paths):
         is_gap = (structure >= 0) & ~is_match
         extends = is_gap & (structure[self._origins(structure)] == structure)
         gaps = jnp.where(extends, self.gap_extend, self.gap_open)
-        deletes, inserts = self._is_free("source"), self._is_free("target")
+        deletes, inserts = (self._is_free(own, *self._cells()) for own in ("source", "target"))
         is_free = jnp.where(structure == self.DELETE, deletes, inserts)
-        score = self.matches.sum(where=is_match[1:, 1:]) + gaps.sum(where=is_gap & ~is_free)
+        score = self._matches().sum(where=is_match[1:, 1:]) + gaps.sum(where=is_gap & ~is_free)
         if self.moves is not None:
             score += chosen(self.moves, structure)
         if not self.local:
@@ -201,6 +235,35 @@ class AffineAlignmentCRF(Paths):
             "starts": tilt(self.starts, forbid(zero, diagonal[:-1, :-1] < first)),
             "ends": tilt(self.ends, forbid(zero, (diagonal >= last) & is_possible)),
         }
+
+
+class AffineSequenceAlignment(Letters, AffineAlignmentCRF):
+    """What `AffineAlignmentCRF.from_sequences` gives."""
+
+    _score_axes: ClassVar = {"substitutions": "A B"} | {
+        name: axes for name, axes in AffineAlignmentCRF._score_axes.items() if name != "matches"
+    }
+
+    def _letter_rules(self) -> Rules:
+        if self.local:
+            return gotoh.LOCAL_BY_LETTERS
+        return gotoh.SEMI_GLOBAL_BY_LETTERS if self.free_ends else gotoh.GLOBAL_BY_LETTERS
+
+    def _letter_potentials(self) -> dict[str, Array]:
+        first_and_later = jnp.array([1, 2])
+        gaps = self._gap_potentials(first_and_later[:, None], first_and_later[None])
+        return gaps | {"substitutions": self.substitutions}
+
+    def _grid_potentials(self) -> dict[str, Any]:
+        return super()._grid_potentials() | (
+            {"matches": self._profile()} if self.moves is None else {}
+        )
+
+
+def _kind(local: Any, free_ends: Any) -> dict[str, Any]:
+    if (ends := _as_ends(free_ends)) and local:
+        raise ValueError("free_ends needs local=False: a local path has no gaps at its ends")
+    return {"local": bool(local), "free_ends": ends}
 
 
 def _as_ends(given: Any) -> tuple[str, ...]:

@@ -8,12 +8,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from semistruct.distributions.base import Distribution
 from semistruct.distributions.shared import checks
+from semistruct.distributions.shared.letters import Letters
 from semistruct.distributions.shared.model import chosen, forbid, tilt
 from semistruct.distributions.shared.paths import Paths
 from semistruct.engines.band import Band
 from semistruct.engines.decoding.derivation import Derivation
 from semistruct.engines.rules.program import Rules
-from semistruct.recurrences.alignment import ALIGNMENT, ONE_TO_MANY, WARPING, WITH_GAPS
+from semistruct.recurrences.alignment import ALIGNMENT, BY_LETTERS, ONE_TO_MANY, WARPING, WITH_GAPS
 from semistruct.semirings.base import Semiring
 
 _MOVES = "insert", "match", "delete"
@@ -101,6 +102,31 @@ class AlignmentCRF(Paths):
         )
         dist = cls(_stacked(*moves), lengths=lengths, target_lengths=target_lengths)
         return dist._built_from(WITH_GAPS, band, pairs, source, target)
+
+    @staticmethod
+    def from_sequences(
+        source: Int[ArrayLike, "*#batch n"],
+        target: Int[ArrayLike, "*#batch m"],
+        substitutions: Float[ArrayLike, "*#batch A B"],
+        gap: Float[ArrayLike, "*#batch"],
+        *,
+        band: int | None = None,
+        lengths: Int[ArrayLike, "*#batch"] | None = None,
+        target_lengths: Int[ArrayLike, "*#batch"] | None = None,
+    ) -> "AlignmentCRF":
+        """`with_gaps` for numbered letters: a match scores `substitutions[source[i], target[j]]`.
+
+        Scores, their gradients and the best path are found with no array of those matches.
+
+        >>> import numpy as np
+        >>> import semistruct as ss
+        >>> words = [*b"kitten"], [*b"sitting"]
+        >>> -float(ss.AlignmentCRF.from_sequences(*words, np.eye(128) - 1, -1.0).max_score())
+        3.0
+        """
+        scores = {"substitutions": substitutions, "gap": gap}
+        counts = {"lengths": lengths, "target_lengths": target_lengths}
+        return SequenceAlignment._of(source, target, scores, band, **counts)
 
     @classmethod
     def warping(
@@ -225,6 +251,35 @@ class _Compact(AlignmentCRF):
 
     def _grid_rules(self) -> Rules:
         return self.rules
+
+
+class SequenceAlignment(Letters, AlignmentCRF):
+    """What `AlignmentCRF.from_sequences` gives. Any `moves` are added to its other scores."""
+
+    _score_axes: ClassVar = {"substitutions": "A B", "gap": ""} | AlignmentCRF._score_axes
+
+    gap: Float[Array, "*batch"]
+
+    def _letter_rules(self) -> Rules:
+        return BY_LETTERS
+
+    def _letter_potentials(self) -> dict[str, Array]:
+        return self._scores()
+
+    def _grid_rules(self) -> Rules:
+        return WITH_GAPS if self.moves is None else ALIGNMENT
+
+    def _grid_potentials(self) -> dict[str, Any]:
+        if self.moves is not None:
+            return AlignmentCRF._grid_potentials(self._replace(moves=self._all_moves()))
+        source, target = (forbid(self.gap, own >= 0) for own in self._tables().values())
+        return {"pairs": self._profile(), "deletions": source, "insertions": target}
+
+    def _all_moves(self) -> Float[Array, "n+1 m+1 3"]:
+        return tilt(self.moves, _stacked(self.gap, _from_one(self._matches(), 2), self.gap))
+
+    def _score(self, structure: Int[Array, "n+1 m+1"]) -> Float[Array, ""]:
+        return AlignmentCRF._score(self._replace(moves=self._all_moves()), structure)
 
 
 def _as_pairs(name: str, value: Any) -> Float[Array, "... n m"]:

@@ -1,30 +1,43 @@
 """The distribution over the derivations of a user's `Recurrence`."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
-from functools import lru_cache, reduce
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import lru_cache, partial, reduce
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from semistruct.distributions.shared import checks, rule_arguments
+from semistruct.distributions.derivation_tree import tree_of
+from semistruct.distributions.shared import checks, layouts, queries, rule_arguments
+from semistruct.distributions.shared import counts as by_counts
 from semistruct.distributions.shared.by_rules import ByRules
+from semistruct.distributions.shared.compiling import compiled
+from semistruct.distributions.shared.layouts import OPAQUE
 from semistruct.distributions.shared.model import Parts, Structure, forbid, tilt
 from semistruct.distributions.shared.rule_arguments import length_key
-from semistruct.engines import dispatch
+from semistruct.engines import charts, dispatch
+from semistruct.engines.common.nested import NestedProblem
+from semistruct.engines.decode import decode
 from semistruct.engines.decoding.derivation import Derivation, most_nodes
+from semistruct.engines.decoding.proofs import Proof
+from semistruct.engines.decoding.requests import Argmax, Request
 from semistruct.engines.portable import tensors
 from semistruct.engines.rules import cost
 from semistruct.engines.rules.bounds import bounds_of
 from semistruct.engines.rules.program import Program, Rules
 from semistruct.engines.rules.syntax import Index
 from semistruct.engines.rules.terms import places, slot
-from semistruct.semirings.base import IntractableError
+from semistruct.engines.schedule import explanation
+from semistruct.engines.schedule.plans import plan_of
+from semistruct.engines.schedule.sized import Sized, sized
+from semistruct.semirings import numerics, values
+from semistruct.semirings.base import IntractableError, Semiring
 from semistruct.semirings.log import Log, Max
+from semistruct.semirings.values import Value
 
 
 class Derivations(ByRules):
@@ -32,7 +45,8 @@ class Derivations(ByRules):
 
     A structure is a dict, by weight name, of how often the derivation uses each entry. It is 0 at
     padding, and -1 throughout where there is no derivation. `marginals()` has the same form, as do
-    the arguments of `tilt` and `allowed=`, which may leave weights out.
+    the arguments of `tilt` and `allowed=`, which may leave weights out. So may a structure to
+    score, if the rest settle the derivation.
 
     Attributes:
         weights: The log-scores, by name.
@@ -43,7 +57,7 @@ class Derivations(ByRules):
 
     _text: Rules
     _named_sizes: tuple[tuple[str, int], ...]
-    # The weights, and under `length_key` any lengths. A weight may be named like a method.
+    # The weights, the tables, and under `length_key` any lengths. One may be named like a method.
     _given: dict[str, Array]
 
     def __init__(self, rules: Rules, weights: Mapping[str, Any], lengths: Any) -> None:
@@ -52,6 +66,8 @@ class Derivations(ByRules):
         checks.broadcast_batches(self._batches())
         checks.warn_of_new_axes(self._batches(), self._counted_axes)
         checks.warn_of_probabilities({name: a for name, a in self._scores().items() if a.ndim})
+        if not rules.is_regular:
+            self._plan()
 
     @property
     def weights(self) -> dict[str, Float[Array, "..."]]:
@@ -68,25 +84,110 @@ class Derivations(ByRules):
             given[name] = checks.as_reals(name, feature) + checks.as_reals(name, given.get(name, 0))
         return super().expectation(**given)
 
+    def inside(self, semiring: Semiring | None = None) -> dict[str, Any]:
+        """By item, the log-weight of each entry's derivations, or their value in `semiring`.
+
+        An array has the batch axes and then the item's own. A position's runs from 0 to the length,
+        both included. An entry with no derivation is `-inf`, or the semiring's zero.
+        """
+        checks.check_semiring(semiring := Log() if semiring is None else semiring)
+        return _chart(self, semiring, "inside")
+
+    def outside(self, semiring: Semiring | None = None) -> dict[str, Any]:
+        """As `inside`, for all that a derivation of the goal has around each entry.
+
+        So `exp(inside + outside - log Z)` is how often the entry is expected to be used.
+        """
+        checks.check_semiring(semiring := Log() if semiring is None else semiring)
+        return _chart(self, semiring, "outside")
+
+    def derivation(self) -> Any:
+        """The best derivation as a tree, or None if there is none. It cannot be traced.
+
+        A batch gives a list of them. Each node has an `item`, its `indices`, the `rule` that built
+        it, the `weights` that this used, and its `children`.
+        """
+        proofs, scores = _best_proof(self)
+        if not checks.is_concrete(scores):
+            raise TypeError("derivation() builds Python objects, so call it outside `jit`")
+        self._check_room(np.isnan(scores))
+        trees, (terms, rows) = np.empty(scores.shape, object), jax.device_get(proofs)
+        for index in np.ndindex(scores.shape):
+            if np.isfinite(scores[index]):
+                trees[index] = tree_of(
+                    self._plan().plan, terms[index].tolist(), rows[index].tolist()
+                )
+        return trees.tolist()
+
+    def score(self, y: Any) -> Float[Array, "..."]:
+        """The score of some counts, or `-inf` if no derivation has them.
+
+        Weights may be left out if the rest settle their counts. If they do not, the error names
+        them, and under `jit` the score is NaN.
+        """
+        given = self._as_counts(y, self._by_weight("counts", y).keys())
+        if given.keys() == self._score_axes.keys():
+            return queries.score(self, given)
+        others, are_unsettled = _completed(self, given)
+        if checks.is_concrete(flags := jnp.stack([*are_unsettled.values()])) and flags.any():
+            missing = " and ".join(repr(name) for name, own in are_unsettled.items() if own.any())
+            raise ValueError(
+                f"these counts do not settle the derivation. Give those of {missing} too"
+            )
+        return numerics.nan_where(flags.any(0), queries.score(self, given | others))
+
+    def top_k(self, k: int) -> tuple[Any, Float[Array, "k *batch"]]:
+        """The `k` best structures and their scores, best first, padded with -1 and `-inf`."""
+        structures, scores = super().top_k(k)
+        if not self._has_room():
+            self._check_room(jnp.isnan(scores))
+        return structures, scores
+
+    def sample(self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()) -> Any:
+        """Exact, independent samples, with `sample_shape` in front of the batch axes."""
+        samples: Any = super().sample(key, sample_shape)
+        for name, own in [] if self._has_room() else samples.items():
+            self._check_room((own < 0).any(range(-len(self._axes()[name]), 0)))
+        return samples
+
+    def _has_room(self) -> bool:
+        return self._text.is_regular or self._plan().most_nodes[1]
+
+    def _check_room(self, are_missing: Bool[ArrayLike, "..."]) -> None:
+        """Raise if a walk gave no derivation though there is one."""
+        if checks.is_concrete(are_missing) and np.any(are_missing):
+            total = self.log_partition()
+            if checks.is_concrete(total) and np.any(are_missing & np.isfinite(total)):
+                raise IntractableError(
+                    f"a derivation has over {self._plan().most_nodes[0]:,} nodes, since it uses "
+                    "items again and again. argmax() and marginals() count those uses"
+                )
+
     def __repr__(self) -> str:
-        way = f"{cost.summary(self._program())}, log Z by: {dispatch.path(Log(), self._program())}"
-        return f"{super().__repr__()}  # {way}"
+        program = self._program() if self._text.is_regular else self._plan()
+        costs = (
+            cost.summary(program)
+            if isinstance(program, Program)
+            else explanation.summary(program.plan)
+        )
+        return f"{super().__repr__()}  # {costs}, log Z by: {dispatch.path(Log(), program)}"
 
     # How the arrays are kept. Other distributions have theirs as attributes.
 
     @property
     def _score_axes(self) -> dict[str, str]:  # type: ignore[override]
-        declared = self._text.signature.weights
+        declared = self._text.weights
         return {name: " ".join(map(str, declared[name])) for name in sorted(declared)}
 
     _structure_axes = _part_axes = _score_axes  # type: ignore[assignment]
 
     @property
     def _counted_axes(self) -> dict[str, str]:  # type: ignore[override]
-        return {length_key(self._text, name): name for name in self._text.signature.lengths}
+        return {length_key(self._text, name): name for name in self._text.lengths}
 
     def _axes(self) -> dict[str, list[str]]:  # type: ignore[override]
         axes = self._score_axes | dict.fromkeys(self._counted_axes, "")
+        axes |= {n: " ".join(map(str, own.axes)) for n, own in sorted(self._text.tables.items())}
         return {name: own.split() for name, own in axes.items()}
 
     def _field(self, name: str) -> Array | None:
@@ -102,7 +203,7 @@ class Derivations(ByRules):
         return self._unflatten((self._text, tuple(sizes.items())), map(self._field, self._axes()))
 
     def _may_pad(self) -> bool:
-        return _has_small_derivations(self._text)
+        return self._text.is_regular and _has_small_derivations(self._text)
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         arrays = [(jax.tree_util.DictKey(name), self._field(name)) for name in self._axes()]
@@ -117,14 +218,17 @@ class Derivations(ByRules):
 
     @classmethod
     def _options_from(cls, listed: list[Any]) -> tuple[Any, ...]:
-        (text, goal, weights), sizes = listed
-        return Rules(text, goal, **weights), tuple(map(tuple, sizes))
+        (text, goal, declared, *lengths), sizes = listed
+        return Rules(text, goal, *map(tuple, lengths), **declared), tuple(map(tuple, sizes))
 
     def _sizes(self) -> dict[str, int]:
         return dict(self._named_sizes)
 
     def _program(self) -> Program:
         return self._text.program().at(self._sizes())
+
+    def _plan(self) -> Sized:
+        return sized(plan_of(self._text.clauses), self._sizes())
 
     def _dtype(self) -> jnp.dtype:
         return super()._dtype() if self._score_axes else jnp.dtype(jnp.float32)
@@ -142,14 +246,14 @@ class Derivations(ByRules):
         return given
 
     def _as_parts(self, name: str, given: Any, convert: Callable[[str, Any], Array]) -> Parts:
-        program = self._program()
-        parts: Parts = {
-            w: np.zeros(program.weight_shape(w), self._dtype()) for w in self._score_axes
-        }
+        parts: Parts = {w: np.zeros(self._shape(w), self._dtype()) for w in self._score_axes}
         for weight, array in self._by_weight(name, given).items():
             entry = f"{name}[{weight!r}]"
             parts[weight] = self._stretched(entry, convert(entry, array), self._score_axes[weight])
         return parts
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        return checks.shape_of(self._axes()[name], self._sizes())
 
     def _checked(self, y: Any, is_partial: bool = False) -> Structure:
         if is_partial:
@@ -159,14 +263,16 @@ class Derivations(ByRules):
             )
         if missing := self._score_axes.keys() - self._by_weight("counts", y).keys():
             raise ValueError(f"counts must have every weight, but has no {min(missing)!r}")
+        return self._as_counts(y, self._score_axes)
 
+    def _as_counts(self, y: Any, names: Collection[str]) -> dict[str, Array]:
         def as_counts(name: str, array: Any) -> Array:
             is_mask = getattr(array, "dtype", None) == np.bool_
             return jnp.asarray(
                 checks.as_integers(name, array.astype(np.int32) if is_mask else array)
             )
 
-        counts = {name: as_counts(f"counts[{name!r}]", y[name]) for name in self._score_axes}
+        counts = {name: as_counts(f"counts[{name!r}]", y[name]) for name in names}
         for name, array in counts.items():
             checks.check_shape(f"counts[{name!r}]", array.shape, self._axes()[name], self._sizes())
         own = {
@@ -184,19 +290,41 @@ class Derivations(ByRules):
     def _rules(self, given: Collection[str]) -> Rules:
         return self._text
 
+    def _tables(self) -> dict[str, Int[Array, "..."]]:
+        return {name: self._given[name] for name in self._text.tables}
+
+    def _nested(self, weights: dict[str, Value]) -> NestedProblem:
+        """Any rules can run as loop nests, whose charts are laid out by item."""
+        return NestedProblem(self._plan(), weights, self._tables(), self._lengths())
+
+    def _decode(self, request: Request) -> tuple[Structure, Float[Array, " count"]]:
+        if self._has_room() or not isinstance(request, Argmax):
+            return super()._decode(request)
+        # An item that is used again has the same best derivation, so its uses can be counted.
+        best, uses = jax.value_and_grad(partial(self._total, Max()))(
+            lax.stop_gradient(self._weights(Max()))
+        )
+        counts = {name: jnp.round(uses[name]).astype(jnp.int32) for name in self._score_axes}
+        return values.index((counts, best), None)
+
     def _is_empty(self) -> Bool[Array, ""]:
         # The rules say what an empty input derives.
         return jnp.array(False)
 
     def _is_disjoint(self, other: Self) -> Bool[Array, ""]:
-        return jnp.any(
-            jnp.array([*self._lengths().values()]) != jnp.array([*other._lengths().values()])
-        )
+        differ = [own != other._lengths()[name] for name, own in self._lengths().items()]
+        for name in self._text.tables:
+            differ.append(jnp.any((self._given[name] != other._given[name]) & self._is_real(name)))
+        return jnp.array(differ, bool).any()
 
     def _potentials(self) -> dict[str, Array]:
         """An entry that no derivation can use is never read, even if it is NaN."""
-        program, potentials = self._program(), {}
+        potentials = {}
         for name, scores in self._scores().items():
+            if not self._text.is_regular:
+                potentials[name] = forbid(scores, self._is_real(name))
+                continue
+            program = self._program()
             # A mask that is broadcast along the last axis keeps a sum over it from vectorising.
             merged = scores.reshape(*scores.shape[:-2], math.prod(scores.shape[-2:]))
             *entries, last_two = jnp.indices(merged.shape, jnp.int32, sparse=True)
@@ -212,23 +340,23 @@ class Derivations(ByRules):
         return potentials or {"": jnp.array(True)}
 
     def _slots(self) -> dict[str, Bool[Array, "..."]]:  # type: ignore[override]
-        program, lengths, slots = self._program(), self._lengths(), {}
-        for name in self._score_axes:
-            shape, axes = program.weight_shape(name), program.signature.weights[name]
-            slots[name] = jnp.ones(shape, bool)
-            for index, (size, offset) in zip(jnp.indices(shape, sparse=True), axes, strict=True):
-                slots[name] &= index < lengths[size] + offset if size in lengths else True
-        return slots
+        return {name: self._is_real(name) for name in self._score_axes}
+
+    def _is_real(self, name: str) -> Bool[Array, "..."]:
+        """The entries of a weight or a table that are not padding."""
+        shape, axes = self._shape(name), rule_arguments.axes_of(self._text)[name]
+        found, lengths = jnp.ones(shape, bool), self._lengths()
+        for index, (size, offset) in zip(jnp.indices(shape, sparse=True), axes, strict=True):
+            found &= index < lengths[size] + offset if size in lengths else True
+        return found
 
     def _without_padding(self, structure: Structure) -> Structure:
-        return jax.tree.map(
-            lambda real, counts: jnp.where(real, counts, 0), self._slots(), structure
-        )
+        return {name: jnp.where(self._is_real(name), own, 0) for name, own in structure.items()}
 
     def _choices(self) -> int:
         return np.iinfo(np.int32).max
 
-    def _structure(self, derivation: Derivation) -> Structure:
+    def _structure(self, derivation: Derivation | Proof) -> Structure:
         return {name: derivation.uses(name).counts(a.shape) for name, a in self._scores().items()}
 
     def _parts(self, structure: Structure) -> Parts:
@@ -241,30 +369,50 @@ class Derivations(ByRules):
         potentials = self._potentials()
         terms = (jnp.where(c > 0, potentials[name], 0) * c for name, c in structure.items())
         score = sum((term.sum() for term in terms), jnp.zeros((), self._dtype()))
-        return forbid(score, self._has_derivation(structure))
+        return forbid(score, by_counts.have_derivation(self._total, structure, self._dtype()))
 
-    def _has_derivation(self, counts: Structure) -> Bool[Array, ""]:
-        """Whether some derivation may have these counts. To be sure is NP-hard.
 
-        Give each entry an arbitrary price. The price of the counts must then lie between those of
-        the cheapest and the dearest derivation that keep to the same entries. Where the entries
-        settle the derivation, as they do if each has a position, those two are one.
-        """
-        prices, first = {}, 0
-        for name, array in counts.items():
-            numbers = jnp.arange(first, first + array.size, dtype=jnp.uint32).reshape(array.shape)
-            mixed = (numbers + 1) * np.uint32(0x9E3779B1)
-            mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)
-            prices[name], first = (1024 + (mixed >> 22)).astype(self._dtype()), first + array.size
+def _never(*_: Any) -> bool:
+    return False
 
-        def dearest(sign: Array) -> Array:
-            signed = {name: forbid(sign * prices[name], counts[name] > 0) for name in counts}
-            return self._total(Max(), signed or self._weights(Max()))
 
-        signs = jnp.array([1, -1], self._dtype())
-        price = sum((jnp.sum(prices[name] * counts[name]) for name in counts), signs[0] * 0)
-        is_whole = jnp.array([jnp.all(array >= 0) for array in counts.values()], bool).all()
-        return is_whole & jnp.all(jax.vmap(dearest)(signs) - signs * price > -0.5 - 1e-6 * price)
+@compiled(OPAQUE, gives=OPAQUE, static=2, pads_if=_never)
+def _chart(dist: Derivations, semiring: Semiring, side: str) -> dict[str, Any]:
+    def of_one(example: Derivations) -> dict[str, Any]:
+        problem, found = example._nested(example._weights(semiring)), {}
+        for name, entries in charts.items(semiring, problem, side).items():
+            lower = semiring.lower
+            for _ in dist._text.clauses.items[name]:
+                lower = jax.vmap(lower)
+            found[name] = lower(entries)
+        return found
+
+    return queries.each(dist, of_one)
+
+
+@compiled(gives=OPAQUE, pads_if=_never)
+def _best_proof(dist: Derivations) -> tuple[tuple[Array, Array], Float[Array, "*batch"]]:
+    def of_one(example: Derivations) -> tuple[tuple[Array, Array], Array]:
+        weights = example._weights(Log())
+        if dist._text.is_regular:
+            # In a tie, it should be the derivation that `argmax` gives.
+            best = example._structures(Argmax())[0]
+            weights |= {name: forbid(weights[name], own[0] > 0) for name, own in best.items()}
+        proof, score = values.index(decode(example._nested(weights), Argmax()), 0)
+        return (proof.terms, proof.values), score
+
+    return queries.each(dist, of_one)
+
+
+@compiled(layouts.structure, gives=(layouts.structure, ""))
+def _completed(dist: Derivations, given: Structure) -> tuple[Structure, dict[str, Array]]:
+    def of_one(example: Derivations, own: Structure) -> tuple[Structure, dict[str, Array]]:
+        scores = lax.stop_gradient(example._potentials())
+        return by_counts.completed(example._total, example._without_padding(own), scores)
+
+    return queries.each(
+        dist, of_one, queries.batched(given, {n: dist._score_axes[n] for n in given})
+    )
 
 
 @lru_cache(maxsize=256)

@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 from semistruct.distributions.recurrence import Recurrence
+from semistruct.distributions.shared.rule_arguments import axes_of
 from semistruct.engines.rules import enumeration
+from semistruct.engines.rules.program import Rules
 from semistruct.semirings.prob import Count
 
 _MOST_DERIVATIONS = 100_000
@@ -15,7 +17,7 @@ _LENGTH, _LABELS, _TOP, _SAMPLES = 4, 2, 5, 8
 
 
 def check_recurrence(
-    recurrence: Recurrence, /, *, seed: int = 0, **sizes: int
+    recurrence: Recurrence, /, *, seed: int = 0, **sizes: Any
 ) -> list[dict[str, np.ndarray]]:
     """List a recurrence's derivations in plain Python, and check its distribution against them.
 
@@ -27,6 +29,7 @@ def check_recurrence(
         recurrence: The rules to check.
         seed: It settles the scores.
         sizes: Small sizes by name, such as `n=5, K=3`. By default lengths are 4 and others 2.
+            A table's name gives its entries, and then its sizes too. By default they are random.
 
     Returns:
         The structure of each derivation. Compare them with those that you meant: one that is
@@ -43,36 +46,46 @@ def check_recurrence(
         raise TypeError(
             f"expected a Recurrence, before it is called; got {type(recurrence).__name__}"
         )
-    signature, rules = recurrence._rules.signature, recurrence._rules.rules
-    labels = sorted({axis.variable for axes in signature.weights.values() for axis in axes} - {""})
-    known = dict.fromkeys(labels, _LABELS) | dict.fromkeys(signature.lengths, _LENGTH)
-    for name, size in sizes.items():
-        if name not in known or not isinstance(size, int | np.integer) or size < 0:
-            raise ValueError(f"the sizes are {', '.join(known)}, each a count; got {name}={size!r}")
-    sizes = known | sizes
-    program, rng = recurrence._rules.program().at(sizes), np.random.default_rng(seed)
-    weights = {
-        name: rng.normal(size=program.weight_shape(name)).astype(np.float32)
-        for name in signature.weights
-    }
-    listed = enumeration.derivations(signature, rules, sizes, _MOST_DERIVATIONS)
+    text, rng = recurrence._rules, np.random.default_rng(seed)
+    signature, rules = text.regular if text.is_regular else text.general
+    tables = {name: np.asarray(sizes.pop(name)) for name in text.tables if name in sizes}
+    sizes = _sizes(text, sizes, tables)
+
+    def shape(name: str, more: int = 0) -> list[int]:
+        axes = axes_of(text)[name]
+        return [max(sizes.get(n, 0) + by + more * (n in text.lengths), 0) for n, by in axes]
+
+    for name, (_, (size, by)) in text.tables.items():
+        count = sizes.get(size, _LABELS if size else 0) + by
+        tables.setdefault(name, rng.integers(max(count, 1), size=shape(name)))
+    weights = {name: rng.normal(size=shape(name)).astype(np.float32) for name in text.weights}
+    listed = enumeration.derivations(signature, rules, sizes, _MOST_DERIVATIONS, tables)
     structures = [_as_arrays(counts, weights) for counts in listed]
-    lengths = {name: sizes[name] for name in signature.lengths}
-    roomy = recurrence._rules.program().at(
-        sizes | {name: length + 1 for name, length in lengths.items()}
-    )
 
     def padded(arrays: dict[str, np.ndarray], filler: float) -> dict[str, np.ndarray]:
-        larger = {
-            name: np.full(roomy.weight_shape(name), filler, a.dtype) for name, a in arrays.items()
-        }
+        larger = {name: np.full(shape(name, 1), filler, a.dtype) for name, a in arrays.items()}
         for name, array in arrays.items():
             larger[name][tuple(map(slice, array.shape))] = array
         return larger
 
-    dist = recurrence(**padded(weights, np.nan), lengths=lengths)
+    lengths = {name: sizes[name] for name in text.lengths} or None
+    dist = recurrence(**padded(weights, np.nan), **padded(tables, 0), lengths=lengths)
     _compare(dist, padded(weights, 0), [padded(y, 0) for y in structures], jax.random.key(seed))
     return structures
+
+
+def _sizes(text: Rules, given: dict[str, Any], tables: dict[str, np.ndarray]) -> dict[str, int]:
+    labels = sorted({axis.variable for axes in axes_of(text).values() for axis in axes} - {""})
+    known = dict.fromkeys(labels, _LABELS) | dict.fromkeys(text.lengths, _LENGTH)
+    for name, size in given.items():
+        if name not in known or not isinstance(size, int | np.integer) or size < 0:
+            raise ValueError(f"the sizes are {', '.join(known)}, each a count; got {name}={size!r}")
+    for name, table in tables.items():
+        axes = text.tables[name].axes
+        if table.ndim != len(axes) or table.dtype.kind not in "iu":
+            raise ValueError(f'{name} must be an array of integers, as "{text.tables[name]}" says')
+        known |= {own: size - by for (own, by), size in zip(axes, table.shape, strict=True) if own}
+    return known | given
 
 
 def _as_arrays(

@@ -22,7 +22,7 @@ from semistruct.distributions.shared.model import (
 )
 from semistruct.distributions.shared.tag_chain import links_score
 from semistruct.engines.common import settings
-from semistruct.engines.decoding.derivation import Derivation
+from semistruct.engines.decoding.proofs import Proof
 from semistruct.engines.rules.program import Rules
 from semistruct.recurrences.semi_markov import SEMI_MARKOV
 
@@ -115,17 +115,14 @@ class SemiMarkovCRF(ByRules):
         return first + width < self._length()
 
     def _potentials(self) -> dict[str, Array]:
-        scores = self._scores()
-        segments = at_least(forbid(scores.pop("segments"), self._slots()[..., None]), 1)
-        return scores | {"endings": _by_last_word(segments, -jnp.inf)[: len(self.segments)]}
+        return self._scores() | {"segments": forbid(self.segments, self._slots()[..., None])}
 
     def _rules(self, given: Collection[str]) -> Rules:
         return SEMI_MARKOV
 
-    def _structure(self, derivation: Derivation) -> Int[Array, "n D"]:
-        endings = derivation.uses("endings")
-        last, width, label = endings.indices
-        return endings.place(self.segments.shape[:2], [last - width, width], label)
+    def _structure(self, derivation: Proof) -> Int[Array, "n D"]:
+        used = derivation.uses("segments")
+        return used.place(self.segments.shape[:2], used.indices[:2], used.indices[2])
 
     def _score(self, structure: Int[Array, "n D"]) -> Float[Array, ""]:
         length = self._length()

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from semistruct.engines.common.lookup import Lookup
 from semistruct.engines.portable import tensors
 from semistruct.engines.rules.program import Rules
 from semistruct.engines.rules.signature import GOAL
@@ -90,7 +91,7 @@ class Narrowed(NamedTuple):
     fences: list[set[str]]
 
     def potentials(
-        self, given: Mapping[str, Array], band: Band, antidiagonals: int
+        self, given: Mapping[str, Array | Lookup], band: Band, antidiagonals: int
     ) -> dict[str, Array]:
         """The narrow grid's log-scores and masks, from those of the whole grid."""
         s, k = jnp.indices((antidiagonals, band.width + 1), jnp.int32, sparse=True)
@@ -100,7 +101,10 @@ class Narrowed(NamedTuple):
 
         def table(weight: Factor) -> Array:
             at = [known[variable] + offset for variable, offset in weight.indices]
-            return _entries(given[weight.name], at, is_inside) if at else given[weight.name]
+            if isinstance(whole := given[weight.name], Lookup):
+                columns = jnp.append(whole.columns, -1)[jnp.clip(at[1], -1, len(whole.columns))]
+                return _entries(whole.table, [at[0], columns], is_inside)
+            return _entries(whole, at, is_inside) if at else whole
 
         found = {name: table(w) for name, w in self.weights.items() if w.name in given}
         for name, term in self.guards.items():

@@ -1,12 +1,13 @@
 """Sending each question about some rules to the fastest engine that can answer it."""
 
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from semistruct.engines import kernels
+from semistruct.engines.common.nested import AnyProblem, NestedProblem
 from semistruct.engines.common.problem import Inside, Problem
 from semistruct.engines.native import machine
 from semistruct.engines.native.idioms import simplest
@@ -22,6 +23,7 @@ from semistruct.engines.products import (
     log_depth,
 )
 from semistruct.engines.rules.program import Program
+from semistruct.engines.schedule.sized import Sized
 from semistruct.semirings import numerics, values
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.entropy import Entropy
@@ -33,9 +35,11 @@ Path: TypeAlias = Literal[
 ]
 
 
-def path(semiring: Semiring, program: Program) -> Path:
+def path(semiring: Semiring, program: Program | Sized) -> Path:
     """Which way the goal is computed. A kernel gives way to the plain engine off a CPU."""
     semiring = simplest(semiring)
+    if isinstance(program, Sized):
+        return "kernel" if kernels.serve(semiring, program) else "plain"
     if type(semiring) is Log and chain_form.has_shared_transitions(program):
         return "chain products"
     if type(semiring) is Entropy and chain_form.has_shared_transitions(program):
@@ -50,9 +54,11 @@ def _runs_kernels() -> bool:
     return jax.default_backend() == "cpu" and machine.obstacle() is None
 
 
-def total(semiring: Semiring, problem: Problem, *, in_log_depth: bool = False) -> Value:
+def total(semiring: Semiring, problem: AnyProblem, *, in_log_depth: bool = False) -> Value:
     """The value of the goal. A chain may ask for log n rounds in place of n steps."""
     semiring = simplest(semiring)
+    if isinstance(problem, NestedProblem):
+        return _engine(semiring, problem).total(semiring, problem)
     problem, way = with_labels_summed(semiring, problem), path(semiring, problem.program)
     if in_log_depth:
         return log_depth.total(semiring, *chain_form.as_chain(semiring, problem))
@@ -66,17 +72,19 @@ def total(semiring: Semiring, problem: Problem, *, in_log_depth: bool = False) -
     return (kernels if way == "kernel" else driver).total(semiring, problem)
 
 
-def inside(semiring: Semiring, problem: Problem) -> Inside:
+def inside(semiring: Semiring, problem: AnyProblem) -> Inside:
     """The goal and every item, for a problem whose labels are summed. Items may have anchors."""
-    return (kernels if kernels.serve(semiring, problem.program) else driver).inside(
-        semiring, problem
-    )
+    return _engine(semiring, problem).inside(semiring, problem)
+
+
+def _engine(semiring: Semiring, problem: AnyProblem) -> Any:
+    return kernels if kernels.serve(semiring, problem.program) else driver
 
 
 def max_marginals(problem: Problem) -> tuple[Float[Array, ""], dict[str, Float[Array, "..."]]]:
     """The best score, and for each entry of each weight, that of a derivation which uses it."""
     program, summed = problem.program, with_labels_summed(Max(), problem)
-    best, through = (kernels if kernels.serve(Max(), program) else driver).max_marginals(summed)
+    best, through = _engine(Max(), problem).max_marginals(summed)
     found = {n: through.get(n, jnp.full_like(own, -jnp.inf)) for n, own in problem.weights.items()}
     for name, (source, own) in program.summed.items():
         # Any other label costs what it falls short of the best one.

@@ -9,6 +9,7 @@ except ModuleNotFoundError as error:
     ) from error
 
 from semistruct.plot.grids import alignment, chart, lattice
+from semistruct.plot.rules import derivation
 from semistruct.plot.trees import arcs, tree
 
-__all__ = ["alignment", "arcs", "chart", "lattice", "tree"]
+__all__ = ["alignment", "arcs", "chart", "derivation", "lattice", "tree"]

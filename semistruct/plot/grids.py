@@ -11,13 +11,14 @@ from semistruct.corpus.text import printable
 from semistruct.distributions.affine_alignment import AffineAlignmentCRF
 from semistruct.distributions.alignment import AlignmentCRF
 from semistruct.distributions.ctc import CTC
+from semistruct.distributions.derivations import Derivations
 from semistruct.distributions.hmm import HMM
 from semistruct.distributions.linear_chain import LinearChainCRF
 from semistruct.distributions.low_rank_pcfg import LowRankPCFG
 from semistruct.distributions.pcfg import PCFG
 from semistruct.distributions.tree import TreeCRF
 from semistruct.grammar.parse import Parse
-from semistruct.plot import canvas, inputs
+from semistruct.plot import canvas, inputs, rules
 from semistruct.plot.inputs import Example, Names
 
 
@@ -85,10 +86,11 @@ def alignment(
 
 
 def chart(
-    dist: TreeCRF | PCFG | LowRankPCFG | Parse,
+    dist: TreeCRF | PCFG | LowRankPCFG | Parse | Derivations,
     words: Names = None,
     labels: Names = None,
     *,
+    item: str | None = None,
     example: Example = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -96,13 +98,17 @@ def chart(
 
     Args:
         dist: The trees. For a grammar's `Parse`, a span's shade is its expected number of nodes,
-            up to 1, and the words and labels are its own.
+            up to 1, and the words and labels are its own. For a recurrence's distribution, a cell
+            is an entry of an item, and its shade how often that is expected to be used.
         words: A name for each position. A span runs from its row's word to its column's.
         labels: A name for each label, to write in the best tree's cells.
+        item: Which of a recurrence's items to show. By default it is the goal's.
         example: Which example of a batch to show.
         ax: Where to draw.
     """
-    inputs.check_kind("chart", dist, TreeCRF, PCFG, LowRankPCFG, Parse)
+    inputs.check_kind("chart", dist, TreeCRF, PCFG, LowRankPCFG, Parse, Derivations)
+    if isinstance(dist, Derivations):
+        return rules.item_chart(dist, item, example, ax)
     if isinstance(dist, Parse):
         marginals, spans, own_words = _of_parse(dist, example)
         words = own_words if words is None else words

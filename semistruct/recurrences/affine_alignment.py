@@ -6,54 +6,75 @@ A gap opens only after another kind of move, so each alignment has one derivatio
 
 from semistruct.engines.rules.program import Rules
 
+_ARRAY = "matches[i, j]", {"matches": "n m"}
+_LETTERS = (
+    "substitutions[source[i], target[j]]",
+    {"substitutions": "A B", "source": "n -> A", "target": "m -> B"},
+)
+_GRID = "n+1 m+1"
 
-def _moves(*, insertion: tuple[str, str], deletion: tuple[str, str]) -> str:
-    """The rules for the three moves, given the weights that open and extend each kind of gap."""
+
+def _moves(
+    match: str,
+    insertion: tuple[str, str] = ("open", "extend"),
+    deletion: tuple[str, str] = ("open", "extend"),
+) -> str:
+    """The three moves, given the weights of a match, and those that open and extend each gap."""
     return """
-Match[i+1, j+1] += (Match[i, j] + Insert[i, j] + Delete[i, j]) * matches[i, j]
+Match[i+1, j+1] += (Match[i, j] + Insert[i, j] + Delete[i, j]) * {}
 Insert[i, j+1] += ((Match[i, j] + Delete[i, j]) * {} + Insert[i, j] * {}) * insert[i, j+1]
 Delete[i+1, j] += ((Match[i, j] + Insert[i, j]) * {} + Delete[i, j] * {}) * delete[i+1, j]
-""".format(*insertion, *deletion)
+""".format(match, *insertion, *deletion)
 
 
-_MOVES = _moves(insertion=("open", "extend"), deletion=("open", "extend"))
-_AXES = {"matches": "n m", "insert": "n+1 m+1", "delete": "n+1 m+1"}
-_START, _GOAL = "Match[0, 0] += 1", "Match[n, m] + Insert[n, m] + Delete[n, m]"
+def _whole(moves: str, **axes: str) -> Rules:
+    goal = "Match[n, m] + Insert[n, m] + Delete[n, m]"
+    return Rules(moves + "Match[0, 0] += 1", goal, insert=_GRID, delete=_GRID, **axes)
 
-GLOBAL = Rules(_MOVES + _START, goal=_GOAL, **_AXES, open="", extend="")
+
+def _local(match: str, axes: dict[str, str]) -> Rules:
+    """It is empty, or starts and ends with a match (Smith and Waterman, 1981)."""
+    return Rules(
+        _moves(match) + f"Match[i+1, j+1] += starts[i, j] * {match}",
+        goal="ends[0, 0] + Match[i, j] * ends[i, j]",
+        lengths=("n", "m"),
+        **axes | dict.fromkeys(["insert", "delete", "ends"], _GRID),
+        open="",
+        extend="",
+        starts="n m",
+    )
+
+
+GLOBAL, GLOBAL_BY_LETTERS = (
+    _whole(_moves(match), **axes, open="", extend="") for match, axes in (_ARRAY, _LETTERS)
+)
+LOCAL, LOCAL_BY_LETTERS = _local(*_ARRAY), _local(*_LETTERS)
 
 # The same paths, but a gap's score depends on where it is, so that those at the ends can be free.
-SEMI_GLOBAL = Rules(
+_EXTEND = {"extend_insert": "n+1", "extend_delete": "m+1"}
+SEMI_GLOBAL = _whole(
     _moves(
+        _ARRAY[0],
         insertion=("open_insert[i, j+1]", "extend_insert[i]"),
         deletion=("open_delete[i+1, j]", "extend_delete[j]"),
-    )
-    + _START,
-    goal=_GOAL,
-    **_AXES,
-    open_insert="n+1 m+1",
-    open_delete="n+1 m+1",
-    extend_insert="n+1",
-    extend_delete="m+1",
+    ),
+    **_ARRAY[1] | _EXTEND,
+    open_insert=_GRID,
+    open_delete=_GRID,
 )
-
-# A local alignment (Smith and Waterman, 1981) is empty, or starts and ends with a match. It is then
-# `Done`, and passes to the last cell by one route: along its row and down the `last` column, or in
-# a band, as `across` and `down` allow.
-LOCAL = Rules(
-    _MOVES
-    + """
-    Match[i+1, j+1] += starts[i, j] * matches[i, j]
-    Done[0, 0] += ends[0, 0]
-    Done[i, j] += Match[i, j] * ends[i, j]
-    Done[i, j+1] += Done[i, j] * across[i, j]
-    Done[i+1, j] += Done[i, j] * down[i, j] * last[j]
-    """,
-    goal="Done[n, m]",
-    **_AXES,
-    open="",
-    extend="",
-    starts="n m",
-    last="m+1",
-    **dict.fromkeys(["ends", "across", "down"], "n+1 m+1"),
+SEMI_GLOBAL_BY_LETTERS = _whole(
+    _moves(
+        _LETTERS[0],
+        insertion=(
+            "(open_insert[i, 0] * (j == 0) + open_insert[i, 1] * (j > 0))",
+            "extend_insert[i]",
+        ),
+        deletion=(
+            "(open_delete[0, j] * (i == 0) + open_delete[1, j] * (i > 0))",
+            "extend_delete[j]",
+        ),
+    ),
+    **_LETTERS[1] | _EXTEND,
+    open_insert="n+1 2",
+    open_delete="2 m+1",
 )

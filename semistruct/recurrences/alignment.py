@@ -32,6 +32,20 @@ WITH_GAPS = Rules(
     insertions="m",
 )
 
+# The same again, for two sequences of letters.
+BY_LETTERS = Rules(
+    """
+    Path[0, 0] += 1
+    Path[i, j] += (Path[i, j-1] + Path[i-1, j]) * gap
+    Path[i+1, j+1] += Path[i, j] * substitutions[source[i], target[j]]
+    """,
+    goal="Path[n, m]",
+    gap="",
+    substitutions="A B",
+    source="n -> A",
+    target="m -> B",
+)
+
 # Dynamic time warping (Sakoe and Chiba, 1978).
 WARPING = Rules(
     """

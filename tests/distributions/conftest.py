@@ -12,13 +12,7 @@ COSTLY -= {"test_hessian_is_the_covariance"}
 # By test, the suites in which it takes too long for `make test-slow`.
 LONGEST = {
     "test_no_nan_arises_operation_by_operation": "all",
-    "test_hessian_is_the_covariance": ["TestLexicalisedTreeCRF"],
-    "test_long_inputs_do_not_drift": [
-        "TestLexicalisedTreeCRF",
-        "TestPCFGByProducts",
-        "TestSiblings",
-        "TestCTC",
-    ],
+    "test_long_inputs_do_not_drift": ["TestPCFGByProducts"],
 }
 # One suite for each way to sample without replacement, which all the others share.
 DISTINCT_SAMPLES = {"TestSharedTransitions", "TestProjective", "TestNonProjective", "TestCTC"}

@@ -64,8 +64,6 @@ class TestStepTransitions(Chains, Conformance):
 
 
 class TestParallel(Chains, Conformance):
-    is_nearly_covered = True
-
     def build(self, scores, lengths=None):
         return ss.LinearChainCRF(**scores, lengths=lengths, parallel=True)
 

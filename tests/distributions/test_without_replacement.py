@@ -113,7 +113,14 @@ def test_draws_depend_on_no_padding_form_or_later_draw(name, monkeypatch):
     dist = suite.build(suite.draw("forbidden", batch=(5,)), LENGTHS[:5])
     expected = dist.sample_without_replacement(KEY, 9)[:4]
     draw = partial(ss.Distribution.sample_without_replacement, k=4)
-    for drawn in on_kernels_and_portably(draw, monkeypatch, dist, KEY):
+    # Spanning trees have one form for every device.
+    is_spanning = dist.engine() == "spanning trees"
+    forms = (
+        [jax.jit(draw)(dist, KEY)]
+        if is_spanning
+        else on_kernels_and_portably(draw, monkeypatch, dist, KEY)
+    )
+    for drawn in forms:
         assert_array_equal(drawn, expected)
 
 

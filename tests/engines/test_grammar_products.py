@@ -16,6 +16,8 @@ pytestmark = pytest.mark.usefixtures("grammars_by_products")
 class PlainEntropy(ss.Entropy):
     """Only the built-in class itself is sent to a tuned path."""
 
+    _may_unroll = False
+
 
 def draw(shapes, scale, offset, forbidden):
     rng = np.random.default_rng(0)

@@ -139,3 +139,21 @@ def test_the_wrong_picture_says_what_it_takes():
         TypeError, match=r"plot\.arcs takes a DependencyCRF or Sentence; got TreeCRF"
     ):
         ss.plot.arcs(ss.TreeCRF(np.zeros((2, 2, 1))))
+
+
+def test_a_recurrence_shows_its_chart_and_its_derivation():
+    rules = "T[i, i+1] += 1; T[i, j] += T[i, k] * T[k, j] * w[i, j-1]"
+    w = RNG.normal(size=(2, 4, 4))
+    dist = ss.Recurrence(rules, goal="T[0, n]", w="n n")(w=w, lengths=[4, 0])
+    ax = ss.plot.chart(dist, example=0)
+    shades, best = np.asarray(ax.images[0].get_array()), np.asarray(dist.argmax()["w"][0])
+    assert_allclose(shades[:-1, 1:], dist.marginals()["w"][0] + np.eye(4), atol=1e-5)
+    outlined = {(round(p.get_y() + 0.5), round(p.get_x() + 0.5)) for p in ax.patches}
+    assert outlined == {(i, j + 1) for i, j in np.argwhere(best + np.eye(4))}
+    ax = ss.plot.derivation(dist, example=0)
+    assert_legible(ax, ax.texts)
+    assert {f"T[{i}, {j}]" for i, j in outlined} | {"w[0, 3]"} <= {t.get_text() for t in ax.texts}
+    with pytest.raises(ValueError, match="item must be one of T; got 'S'"):
+        ss.plot.chart(dist, item="S", example=0)
+    with pytest.raises(ValueError, match="no possible structure"):
+        ss.plot.derivation(dist, example=1)

@@ -163,10 +163,7 @@ def productive(form, seed):
         try:
             recurrence, sizes = form([seed, attempt])
             rules = recurrence._rules
-            if (
-                len(enumeration.derivations(rules.signature, rules.rules, sizes | {"K": 2}, 2000))
-                > 9
-            ):
+            if len(enumeration.derivations(*rules.regular, sizes | {"K": 2}, 2000)) > 9:
                 return recurrence, sizes
         except ValueError as error:
             if not any(reason in str(error) for reason in ("too many", "no rule can derive")):

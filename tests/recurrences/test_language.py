@@ -25,7 +25,7 @@ def tiered(seeds, quick, slow):
     return [pytest.param(seed, marks=mark) for seed, mark in zip(range(seeds), marks, strict=False)]
 
 
-@pytest.mark.parametrize("seed", tiered(20, quick=1, slow=1))
+@pytest.mark.parametrize("seed", tiered(20, quick=1, slow=2))
 @pytest.mark.parametrize("form", [random_rules.sequence, random_rules.grid, random_rules.spans])
 def test_random_rules(form, seed, monkeypatch):
     """Odd seeds keep off the kernels, as larger sets of labels would."""

@@ -14,7 +14,7 @@ LONG = 1100
 
 def derivations(recurrence, **sizes):
     rules = recurrence._rules
-    return enumeration.derivations(rules.signature, rules.rules, sizes, 10_000)
+    return enumeration.derivations(*rules.regular, sizes, 10_000)
 
 
 def chain(count, closed_by="F0"):
@@ -72,7 +72,9 @@ def test_the_text_is_laid_out_as_python_allows():
         )
     """
     plain = "F[0] += 1; F[t+1] += F[t] * (w[t] + v)"
-    first, second = (ss.Recurrence(t, goal="F[n]", w="n", v="")._rules.rules for t in (text, plain))
+    first, second = (
+        ss.Recurrence(t, goal="F[n]", w="n", v="")._rules.statements for t in (text, plain)
+    )
     assert [rule[:2] for rule in first] == [rule[:2] for rule in second]
 
 

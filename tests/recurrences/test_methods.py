@@ -28,6 +28,8 @@ def flat(arrays, *batch):
 
 
 class Methods:
+    tables = {}  # noqa: RUF012
+
     def lengths(self, lengths):
         return lengths
 
@@ -37,16 +39,17 @@ class Methods:
         return {n: (s + mask * (rng.random(s.shape) < 0.2)).astype("f") for n, s in scores.items()}
 
     def build(self, scores):
-        return self.recurrence(**scores, lengths=self.lengths(LENGTHS))
+        return self.recurrence(**scores, **self.tables, lengths=self.lengths(LENGTHS))
 
     def truths(self, scores):
-        signature, rules = self.recurrence._rules.signature, self.recurrence._rules.rules
+        text = self.recurrence._rules
+        signature, rules = text.regular if text.is_regular else text.general
         blank, truths = flat({name: np.zeros(shape) for name, shape in self.shapes.items()}), []
         for row, length in enumerate(LENGTHS):
             lengths = self.lengths(length)
             sizes = self.sizes | (lengths if isinstance(lengths, dict) else {"n": length})
             listing = []
-            for counts in enumeration.derivations(signature, rules, sizes, 10_000):
+            for counts in enumeration.derivations(signature, rules, sizes, 10_000, self.tables):
                 y = {name: np.zeros(shape) for name, shape in self.shapes.items()}
                 for (name, at), count in counts.items():
                     y[name][at] = count
@@ -146,14 +149,20 @@ class Methods:
         truth, key = self.truths(self.draw())[0], jax.random.key(0)
 
         def of_one(scores):
-            dist = self.recurrence(**scores)
+            dist = self.recurrence(**scores, **self.tables)
             gold = dist.sample(key)
             losses = [f(dist, gold) for f in (ss.nll_loss, ss.perceptron_loss, ss.max_margin_loss)]
 
             def through(layer):
                 return jax.grad(
                     lambda s: sum(
-                        map(jnp.vdot, *map(jax.tree.leaves, (layer(self.recurrence(**s)), scores)))
+                        map(
+                            jnp.vdot,
+                            *map(
+                                jax.tree.leaves,
+                                (layer(self.recurrence(**s, **self.tables)), scores),
+                            ),
+                        )
                     )
                 )(scores)
 
@@ -187,6 +196,34 @@ class TestNussinov(Methods):
 class TestChain(Methods):
     recurrence, sizes, positional = examples.CHAIN, {"K": 2}, ("emit",)
     shapes = {"start": (2,), "move": (2, 2), "emit": (4, 2)}  # noqa: RUF012
+
+
+@pytest.mark.slow
+class TestSegmentsOfLetters(Methods):
+    recurrence = ss.Recurrence(
+        "F[0, b] += start[b]; F[j, b] += F[i, a] * move[a, b] * last[x[j-1], b] * segment[i, j-i-1, b]",
+        goal="F[n, b]", start="K", move="K K", last="A K", segment="n 2 K", x="n -> A",
+    )  # fmt: skip
+    sizes, tables, positional = {"K": 2, "A": 2}, {"x": np.array([0, 1, 1, 0])}, ("segment",)
+    shapes = {"start": (2,), "move": (2, 2), "last": (2, 2), "segment": (4, 2, 2)}  # noqa: RUF012
+
+    @pytest.mark.parametrize("switch", "10")
+    def test_the_hessian_is_the_covariance_in_float64(self, switch, monkeypatch):
+        monkeypatch.setenv("SEMISTRUCT_KERNELS", switch)
+        jax.clear_caches()
+        scores, truth = (
+            jax.tree.map(lambda s: s[0].astype(float), self.draw()),
+            self.truths(self.draw())[0],
+        )
+        moves = truth.counts("move").reshape(-1, 4)
+        centred = moves - truth.probs @ moves
+
+        def log_partition(move):
+            return self.recurrence(**scores | {"move": move}, **self.tables).log_partition()
+
+        with jax.enable_x64():
+            found = jax.hessian(log_partition)(scores["move"]).reshape(4, 4)
+        assert_allclose(found, centred.T * truth.probs @ centred, atol=1e-6)
 
 
 @pytest.mark.exhaustive

@@ -5,6 +5,7 @@ import pytest
 
 import semistruct as ss
 from tests.recurrences import examples
+from tests.recurrences.papers import PAPERS
 
 BASE = "F[0] += 1\n"
 TREE = "T[i, i+1] += 1\n"
@@ -18,7 +19,7 @@ TREE = "T[i, i+1] += 1\n"
         (BASE, "F[t] += F[t-1] / w[t-1]", {}, "with * and + alone"),
         (BASE, "F[t] += F[t-1] * w[t-1] * 2", {}, "put any other number in a weight"),
         (BASE, "F[t] += F[t-1] * w[print(t)]", {}, "print(t) is not an index"),
-        (BASE, "F[t] += F[t-d] * w[t-1]", {}, "a constant offset"),
+        (BASE, "F[t] += F[t-d] * w[t-1]", {}, "such as (t-d < t)"),
         (BASE, "F[t] += F[t-1] * w[-1]", {}, "from 0 up"),
         (BASE, "F[t] += F[t-1] * v[t-1] * w[t]", {}, 'such as v="n"'),
         (BASE, "F[t] += F[t-1] * w[t, a]", {}, 'is declared as w="n"'),
@@ -26,8 +27,8 @@ TREE = "T[i, i+1] += 1\n"
         (BASE, "w[t] += F[t-1]", {}, "no rule may build it"),
         (BASE, "F[t] += F[t] * w[t]", {}, "this is a cycle: F is built from itself"),
         (BASE, "F[t] += F[t+1] * w[t]", {}, "read before it can be known"),
-        (BASE, "F[t] += F[s] * w[s] * w[t]", {}, "Only spans may sum over a position"),
-        (BASE, "F[n] += F[n-1] * w[n-1]", {}, "only the goal may name"),
+        (BASE, "F[t] += F[s] * w[s] * w[t]", {}, "a comparison that orders them, such as (s < t)"),
+        (BASE, "F[n] += F[n-1] * w[n-1]", {}, "n is a length, and not an index"),
         (BASE, "F[t] += F[t-1] * w[t] * v[t]", {"v": "K"}, "runs over an axis of size n and one of size K"),
         (BASE, "F[t] += F[t-1] * w[t]" + " * (u[a] + 1) * (v[a] + 1)" * 3, {"u": "K", "v": "L"}, "runs over an axis of size K and one of size L"),
         (BASE, "F[t] += F[t-1] * (w[t] + )", {}, "invalid syntax"),
@@ -36,12 +37,20 @@ TREE = "T[i, i+1] += 1\n"
         (BASE + "F[t] += G[t] * w[t]\n", "G[t] += F[t]", {}, "cycle"),
         (TREE, "T[i, j] += T[i, j] * w[i]", {"goal": "T[0, n]"}, "cycle"),
         ("T[i, i] += 1\n", "T[i, j] += T[i, k] * T[k, j] * w[k]", {"goal": "T[0, n]"}, "cycle"),
-        (TREE, "T[i, j] += T[i-1, j-1] * w[i]", {"goal": "T[0, n]"}, "reaches outside the span"),
-        (TREE, "T[i, j] += T[i, k] * w[k]", {"goal": "T[0, n]"}, "it must split the span"),
+        (TREE, "T[i, j] += T[i, k] * w[k]", {"goal": "T[0, n]"}, "such as (k < j)"),
         (TREE, "T[i, i-1] += w[i]", {"goal": "T[0, n]"}, "ends before it starts"),
-        ("", "T[i, j, k] += w[i] * w[j] * w[k]", {"goal": "T[0, 0, n]"}, "needs 3 positions"),
-        (TREE + "T[i, j] += T[i, j-1] * W[j]\n", "W[i] += w[i]", {"goal": "T[0, n]"}, "the same positions"),
-        ("", "F[t, c+1] += F[t-1, c] * w[t]", {"goal": "F[n, 2]"}, "nothing says how many values"),
+        ("", "F[t, c] += w[t-1]", {"goal": "F[n, c]"}, "nothing says how many values index 2 of F takes"),
+        (BASE, "F[t+1] += F[t] * w[t] * (t < k)", {}, "the sum over k has no bound"),
+        (BASE, "F[t+1] += F[t] * w[t] * t < 3", {}, "put a comparison in brackets"),
+        (BASE, "F[t+1] += F[t] * w[t] * (t in w)", {}, "must compare by <"),
+        (BASE, "F[t+1] += F[t] * w[t] * (t < 2 or t > 3)", {}, "is not an item"),
+        (BASE, "F[t+1] += F[t] * w[t * t]", {}, "t * t is not an index"),
+        (BASE, "F[t+1] += F[t] * v[w[t]]", {"v": "K"}, 'must be a table of integers. Declare its axes and the size that it indexes, such as w="n -> K"'),
+        (BASE, "F[t+1] += F[t] * w[t] * x[t]", {"x": "n -> K"}, "x is a table, so it stands in an index"),
+        (BASE, "F[t+1] += F[t] * w[x[t, t]]", {"x": "n -> n"}, 'is declared as x="n -> n"'),
+        (BASE, "F[t+1] += F[t] * w[x[t]] * v[a]", {"x": "n -> K", "v": "K"}, "x[t] runs over an axis of size n and one of size K"),
+        ("F[t] += w[t]\n", "F[b[e]] += F[a[e]] * w[e]", {"a": "n -> n", "b": "n -> n"}, "such as (a[e] < b[e])"),
+        ("F[t] += w[t]\nF[t] += F[t-1]\n", "F[t] += F[t+1] * w[t]", {}, "no order of its entries suits `F[t] += F[t-1]` as well"),
         ("D[0, 0] += 1\n", "D[i, j] += D[i-1, j] * v[j, i] * w[i]", {"goal": "D[n, m]", "v": "n m"}, "order of the indices"),
     ],
 )  # fmt: skip
@@ -61,7 +70,9 @@ def test_a_mistake_in_a_rule(known, line, options, advice):
         ({"goal": "F[n"}, 'goal="F[n"', "was never closed"),
         ({"w": "n, K"}, 'w="n, K"', "with spaces between"),
         ({"v": "n"}, 'v="n"', "no rule reads v"),
-        ({"lengths": "n"}, 'lengths="n"', "Rename the weight"),
+        ({"parts": "n"}, 'parts="n"', "Rename the weight"),
+        ({"x": "n -> A"}, 'x="n -> A"', "no rule reads x"),
+        ({"x": "n -> A B"}, 'x="n -> A B"', "and then the size that it indexes"),
     ],
 )
 def test_a_mistake_in_a_declaration(options, quoted, advice):
@@ -71,27 +82,14 @@ def test_a_mistake_in_a_declaration(options, quoted, advice):
 
 
 WARP = "D[0, j] += 1; D[i, j] += (D[i-1, j-1] + D[i-1, j] + D[i, j-1]) * c[i-1, j-1]"
-CARRY = 'write End[i, j] += D[i, j] + End[i, j-1] and goal="End[n, m]"'
 
 
-@pytest.mark.parametrize(
-    ("text", "goal", "axes", "cause", "advice"),
-    [
-        (WARP, "D[n, j]", "n m", "j is a label and not a position, since the goal does not name its size, m", CARRY),
-        (WARP, "D[i, m]", "n m", "i is a label and not a position, since the goal does not name its size, n", CARRY),
-        (WARP + " * (1 + c[i, j])" * 5, "D[n, j]", "n m", "j is a label", CARRY),
-        ("D[0, j] += 1; D[i, j+1] += X[i, j]; X[i, j] += D[i, j] * c[i, j]", "D[n, j]", "n m", "j is a label", CARRY),
-        (WARP, "D[n, j]", "n n", "not at a constant distance from the end", CARRY),
-        (WARP, "D[i, j]", "n m", "names no length", CARRY),
-        ("T[i, i+1] += 1; T[i, j] += T[i, k] * T[k, j] * c[i, j]", "T[i, n]", "n n", "i is summed over", CARRY),
-        ("D[0, 0, 0] += 1; D[i, j, q+1] += D[i, j, q] * c[i, j, q]", "D[n, m, q]", "n m 3", "q is a label", "Move along a position"),
-        (WARP + "; D[i, j] += D[i, j]", "D[n, j]", "n m", "this is a cycle", "cover at least one position"),
-    ],
-)  # fmt: skip
-def test_an_index_that_is_not_the_position_it_looks_like(text, goal, axes, cause, advice):
-    with pytest.raises(ValueError, match=cause) as error:
-        ss.Recurrence(text, goal=goal, c=axes)
-    assert advice in str(error.value)
+@pytest.mark.parametrize(("goal", "size"), [("D[n, j]", "m"), ("D[i, m]", "n")])
+def test_a_label_that_looks_like_a_position_draws_a_warning(goal, size):
+    with pytest.warns(
+        UserWarning, match=rf"{size} is not a length.*pass lengths=\('.', '{size}'\)"
+    ):
+        ss.Recurrence(WARP, goal=goal, c="n m")
 
 
 def test_the_advice_for_a_free_end_sums_over_it():
@@ -100,8 +98,29 @@ def test_the_advice_for_a_free_end_sums_over_it():
     chart[0] = 1
     for i, j in np.ndindex(c.shape):
         chart[i + 1, j + 1] = (chart[i, j] + chart[i, j + 1] + chart[i + 1, j]) * np.exp(c[i, j])
-    free = ss.Recurrence(WARP + "; End[i, j] += D[i, j] + End[i, j-1]", goal="End[n, m]", c="n m")
+    free = ss.Recurrence(WARP, goal="D[n, j]", lengths=("n", "m"), c="n m")
     np.testing.assert_allclose(free(c=c).log_partition(), np.log(chart[-1].sum()), rtol=1e-5)
+
+
+def test_lengths_are_named_and_not_given():
+    with pytest.raises(TypeError, match="Pass their numbers when you call"):
+        ss.Recurrence(WARP, goal="D[n, m]", lengths=(3, 4), c="n m")
+    with pytest.raises(ValueError, match="Rename the weight"):
+        ss.Recurrence(BASE + "F[t+1] += F[t] * lengths[t]", goal="F[n]", lengths="n")
+
+
+@pytest.mark.parametrize(
+    ("x", "got"), [([0.0, 1.0], "float"), ([True, False], "bool"), ("ab", "text. Number")]
+)
+def test_a_table_that_is_not_of_integers(x, got):
+    with pytest.raises(ValueError, match=rf"In `D.*`: x, .* must hold integers; got {got}"):
+        PAPERS["edit distance"].recurrence(x=x, y=[0], replace=0.0, delete=0.0, insert=0.0)
+
+
+def test_a_chart_that_is_too_large():
+    text = np.zeros(10**5, int)
+    with pytest.raises(ValueError, match=r"In `D.*n=100,000.*the chart of D.*abs\(i - j\) <= 50"):
+        PAPERS["edit distance"].recurrence(x=text, y=text, replace=0.0, delete=0.0, insert=0.0)
 
 
 def test_rules_with_no_base_case():
@@ -153,6 +172,6 @@ def test_a_mistake_in_parts():
     with pytest.raises(ValueError, match=r"bonus\['pair'\] must have shape"):
         dist.tilt({"pair": np.zeros((3, 3))})
     with pytest.raises(ValueError, match="must have every weight, but has no 'unpaired'"):
-        dist.score({"pair": np.zeros((4, 4), int)})
+        dist.to_parts({"pair": np.zeros((4, 4), int)})
     with pytest.raises(ss.IntractableError, match="allowed="):
         dist.condition({"pair": np.zeros((4, 4), int)})

@@ -34,8 +34,8 @@ def assert_same_derivations(recurrence, sizes):
         return Counter(frozenset(counts.items()) for counts in found)
 
     written = recurrence._rules
-    signature, rules = with_sums_as_items(written.signature, written.rules)
-    expected = listed(written.signature, written.rules)
+    signature, rules = with_sums_as_items(*written.regular)
+    expected = listed(*written.regular)
     assert expected
     assert listed(signature, [Statement(*rule) for rule in rules]) == expected
 
@@ -109,7 +109,7 @@ def test_a_weight_gives_its_size_only_to_items_that_it_multiplies():
     rules = "A[t, a] += w[t, a]; B[t, a] += w[t, a]; F[t] += (A[t, a] + B[t, a] * u[a])"
     signature = ss.Recurrence(
         rules + " * (w[t, a] + 1)" * 5, goal="F[n]", w="n+1 K", u="K+1"
-    )._rules.signature
+    )._rules.regular[0]
     assert [{*map(str, signature.items[item][1])} for item in "AB"] == [{"K"}, {"K", "K+1"}]
 
 

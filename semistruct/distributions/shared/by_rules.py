@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import jax
 from jaxtyping import Array, Float, Int
@@ -10,15 +11,17 @@ from jaxtyping import Array, Float, Int
 from semistruct.distributions.base import Distribution
 from semistruct.distributions.shared import max_marginals
 from semistruct.distributions.shared.model import Parts, Structure
-from semistruct.engines import dispatch, kernels
+from semistruct.engines import charts, dispatch, kernels
 from semistruct.engines.common.lookup import Lookup
+from semistruct.engines.common.nested import AnyProblem, NestedProblem
 from semistruct.engines.common.problem import Problem
 from semistruct.engines.decode import decode
-from semistruct.engines.decoding.derivation import Derivation
 from semistruct.engines.decoding.requests import Request
 from semistruct.engines.native import machine
 from semistruct.engines.native.idioms import simplest
-from semistruct.engines.rules.program import Rules
+from semistruct.engines.rules.program import Program, Rules
+from semistruct.engines.schedule.plans import plan_of
+from semistruct.engines.schedule.sized import Sized, sized
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.log import Log
 from semistruct.semirings.values import Value
@@ -32,22 +35,37 @@ class ByRules(Distribution):
         """The rules to run, when there are weights of these names."""
 
     @abstractmethod
-    def _structure(self, derivation: Derivation) -> Structure:
-        """The structure that a derivation stands for. Its padding may be junk."""
+    def _structure(self, derivation: Any) -> Structure:
+        """The structure that a `Derivation` or a `Proof` stands for. Its padding may be junk."""
 
     def _may_pad(self) -> bool:
         return True
 
+    def _tables(self) -> dict[str, Int[Array, "..."]]:
+        """The rules' tables, by name."""
+        return {}
+
+    def _schedule(self, given: Collection[str], sizes: Mapping[str, int]) -> Program | Sized:
+        """A wavefront if the rules suit one, and otherwise loop nests."""
+        rules = self._rules(given)
+        if rules.is_regular:
+            return rules.program(given).at(sizes)
+        return sized(plan_of(rules.clauses_for(given)), sizes)
+
     def _work(self, sizes: Mapping[str, int]) -> int:
-        program = self._rules(self._scores()).program().at(sizes)
+        if not (rules := self._rules(self._scores())).is_regular:
+            return sized(plan_of(rules.clauses), sizes).work
+        program = rules.program().at(sizes)
         return sum(math.prod(program.ranges(term).values()) for term in program.terms)
 
     def _lengths(self) -> dict[str, Int[Array, ""]]:
         return {axis: self._length(name) for name, axis in self._counted_axes.items()}
 
-    def _problem(self, weights: dict[str, Value]) -> Problem:
-        program = self._rules(weights).program(weights).at(self._sizes())
-        return Problem(program, weights, self._lengths())
+    def _problem(self, weights: dict[str, Value]) -> AnyProblem:
+        program = self._schedule(weights, self._sizes())
+        if isinstance(program, Program):
+            return Problem(program, weights, self._lengths())
+        return NestedProblem(program, weights, self._tables(), self._lengths())
 
     def _total(self, semiring: Semiring, weights: dict[str, Value]) -> Value:
         return dispatch.total(semiring, self._problem(weights))
@@ -64,7 +82,11 @@ class ByRules(Distribution):
 
     def _max_marginals(self) -> Parts:
         zeros, (weights, parts) = self._no_bonus(), self._numbered_weights()
-        best, through = dispatch.max_marginals(self._with_bonus(zeros)._problem(weights))
+        problem = self._with_bonus(zeros)._problem(weights)
+        if isinstance(problem, Problem):
+            best, through = dispatch.max_marginals(problem)
+        else:
+            best, through = charts.max_marginals(problem)
         return max_marginals.of_parts(best, through, parts, zeros)
 
     def _log_scores(self) -> dict[str, Array | Lookup]:

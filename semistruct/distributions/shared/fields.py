@@ -165,6 +165,7 @@ class Fields(ABC):
 
 def _plain(option: Any) -> Any:
     """An option in types that JSON has."""
-    return (
-        [option.text, option.goal, option.weights] if isinstance(option, Rules) else option.item()
-    )
+    if not isinstance(option, Rules):
+        return option.item()
+    named = [] if option.named_lengths is None else [option.named_lengths]
+    return [option.text, option.goal, option.declared, *named]

@@ -134,6 +134,10 @@ class Model(Fields):
         """Whether two examples are over different words, and so have no structure in common."""
         return jnp.any(self._slots() != other._slots())
 
+    def _paired_with(self, other: Self) -> Self:
+        """The same distribution, in a form whose potentials mean what the other's do."""
+        return self
+
     def _check_comparable(self, other: Self) -> None:
         """On any batch: raise unless one recurrence can run on both distributions at once."""
 
@@ -172,14 +176,16 @@ class Model(Fields):
 
     def _weights(self, semiring: Semiring) -> dict[str, Value]:
         """The potentials as values of `semiring`."""
+        return self._lifted(semiring, self._potentials())
 
+    def _lifted(self, semiring: Semiring, potentials: dict[str, Array]) -> dict[str, Value]:
         def lift(potential: Array) -> Value:
             if potential.dtype != bool:
                 return semiring.lift(potential)
             like = semiring.lift(jnp.zeros(potential.shape, self._dtype()))
             return values.select(potential, values.full_like(like, semiring.one()), semiring.zero())
 
-        return {name: lift(potential) for name, potential in self._potentials().items()}
+        return {name: lift(potential) for name, potential in potentials.items()}
 
     def _numbered_weights(self) -> tuple[dict[str, Array], dict[str, Int[Array, "..."]]]:
         """The log-scores of the recurrence, and the number of the part that each entry scores."""

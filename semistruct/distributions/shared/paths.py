@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Int
 from semistruct.distributions.shared.by_rules import ByRules
 from semistruct.distributions.shared.model import agrees, is_filled
 from semistruct.engines.band import Band, narrowed
+from semistruct.engines.common.nested import AnyProblem
 from semistruct.engines.common.problem import Problem
 from semistruct.engines.decoding.derivation import Derivation, Uses
 from semistruct.engines.rules.program import Rules
@@ -42,8 +43,8 @@ class Paths(ByRules):
         """The rules for the whole grid."""
 
     @abstractmethod
-    def _grid_potentials(self) -> dict[str, Array]:
-        """Their potentials."""
+    def _grid_potentials(self) -> dict[str, Any]:
+        """Their potentials. A `Lookup` may stand for one in a band, or to decode."""
 
     def _store_band(self, band: Any) -> None:
         """Check and keep the width of the band, unless it rules nothing out."""
@@ -79,7 +80,7 @@ class Paths(ByRules):
     def _with_band(self, sizes: Mapping[str, int]) -> Mapping[str, int]:
         return sizes if self.band is None else {"S": sizes["n"] + sizes["m"], "K": self.band}
 
-    def _problem(self, weights: dict[str, Value]) -> Problem:
+    def _problem(self, weights: dict[str, Value]) -> AnyProblem:
         if (band := self._band()) is None:
             return super()._problem(weights)
         program = self._rules(weights).program(weights)

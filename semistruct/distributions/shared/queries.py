@@ -147,6 +147,7 @@ def divergence(p: M, q: M, semiring: Divergence) -> Float[Array, "*batch"]:
     """The cross-entropy or the KL divergence."""
 
     def between(p: M, q: M) -> Array:
+        p, q = p._paired_with(q), q._paired_with(p)
         ours, theirs = p._weights(Log()), q._weights(Log())
         dtype = jnp.result_type(p._dtype(), q._dtype())
         weights = {}

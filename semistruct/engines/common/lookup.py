@@ -17,11 +17,12 @@ class Lookup(NamedTuple):
     columns: Int[Array, " columns"]
 
 
+def in_full(weight: Lookup) -> Float[Array, "rows columns"]:
+    """A lookup, written out."""
+    picked = weight.table.T.at[weight.columns].get(mode="clip").T
+    return jnp.where(weight.columns[None] < 0, -jnp.inf, picked)
+
+
 def expanded(weights: Mapping[str, Value]) -> dict[str, Value]:
     """The weights, with any lookup written out."""
-
-    def in_full(weight: Lookup) -> Float[Array, "rows columns"]:
-        picked = weight.table.T.at[weight.columns].get(mode="clip").T
-        return jnp.where(weight.columns[None] < 0, -jnp.inf, picked)
-
     return {n: in_full(w) if isinstance(w, Lookup) else w for n, w in weights.items()}

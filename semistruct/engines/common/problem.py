@@ -36,8 +36,24 @@ class Problem:
         name, weight = next(iter(self.weights.items()))
         weight = weight.table if isinstance(weight, Lookup) else weight
         rank = batch_axes + len(self.program.signature.weights.get(name, ()))
-        like = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[rank:], leaf.dtype), weight)
-        return semiring._as_item(values.full_like(like, semiring._of_weights.one()))
+        return one_like(semiring, weight, rank)
+
+    @property
+    def ranks(self) -> dict[str, int]:
+        """How many axes each weight has that the rules read."""
+        read = {weight.name for term in self.program.terms for weight in term.weights}
+        return {name: len(self.program.signature.weights[name]) for name in sorted(read)}
+
+    @property
+    def steps(self) -> int:
+        """How many the wavefront takes."""
+        return self.program.steps
+
+    def compensated(self, semiring: Semiring) -> Semiring:
+        """The semiring in a form that does not drift. A tree's sums are too shallow to need it."""
+        return (
+            semiring if self.program.signature.form == "spans" else anchored(semiring, self.steps)
+        )
 
     def length(self, position: str | None) -> Int[Array, ""]:
         """The length that one of the head's positions runs to."""
@@ -59,9 +75,10 @@ class Problem:
         return at[front.other] + front.slope * lane, lane
 
 
-def compensated(semiring: Semiring, program: Program) -> Semiring:
-    """The semiring in a form that does not drift. A tree's sums are too shallow to need that."""
-    return semiring if program.signature.form == "spans" else anchored(semiring, program.steps)
+def one_like(semiring: Semiring, weight: Value, rank: int) -> Value:
+    """The semiring's one as an item, with the types of a weight that has so many axes."""
+    like = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[rank:], leaf.dtype), weight)
+    return semiring._as_item(values.full_like(like, semiring._of_weights.one()))
 
 
 def rounded(semiring: Semiring, value: Value) -> Value:

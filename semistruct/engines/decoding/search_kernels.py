@@ -17,8 +17,8 @@ from semistruct.engines.native.tables import Table
 class _Search(Walk):
     """Each walk leaves a row of alternatives, and the rows compete as in a `Tournament`."""
 
-    def __init__(self, frame: Frame, rules: Any) -> None:
-        super().__init__(frame, rules)
+    def __init__(self, frame: Frame, *rules: Any) -> None:
+        super().__init__(frame, *rules)
         self.taken = self.table([INT32], "walks", "choices")
         # The walk that the present one departs from.
         self.parent = self.register(0)
@@ -61,8 +61,8 @@ class _Search(Walk):
 class KBestWalks(_Search):
     """A walk copies its parent up to some choice, takes the runner-up there, and then the best."""
 
-    def __init__(self, frame: Frame, rules: Any) -> None:
-        super().__init__(frame, rules)
+    def __init__(self, frame: Frame, *rules: Any) -> None:
+        super().__init__(frame, *rules)
         self._runners_up = self.table([INT32], "walks", "choices")
         # Less the best score: that of the derivation which departs from a walk at each choice.
         self._alternatives = self.table([self.dtype], "walks", "choices")
@@ -100,8 +100,8 @@ class KBestWalks(_Search):
 class DistinctWalks(_Search):
     """Samples without replacement. The cues are from `distinct.uniforms`."""
 
-    def __init__(self, frame: Frame, rules: Any) -> None:
-        super().__init__(frame, rules)
+    def __init__(self, frame: Frame, *rules: Any) -> None:
+        super().__init__(frame, *rules)
         self._cues = self.array("cues", 2)
         # The options that each walk is confined to, and the log-probabilities of what it left.
         self._low, self._high = (self.table([INT32], "walks", "choices") for _ in range(2))

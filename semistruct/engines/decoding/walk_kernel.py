@@ -1,41 +1,60 @@
-"""The walk of `walk.py` on a CPU, which takes just the branches that each node needs."""
+"""A walk back through finished charts on a CPU, which takes just the branches that it needs."""
 
 import math
-import operator
-from abc import abstractmethod
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
-from functools import reduce
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from semistruct.engines.common.problem import Inside, Problem
-from semistruct.engines.decoding.derivation import Derivation, label_choices, variables
-from semistruct.engines.decoding.walk import blank, choices_shape
-from semistruct.engines.native import elementary, tables
-from semistruct.engines.native.code import BOOL, INT32, INT64, Operand, Value
+from semistruct.engines.common.problem import Inside
+from semistruct.engines.native import call, elementary, tables
+from semistruct.engines.native.code import BOOL, INT32, Operand, Value
 from semistruct.engines.native.frame import Frame
-from semistruct.engines.native.numbers import Fields, finite_or_zero
-from semistruct.engines.native.tables import ExampleKernel, Table
-from semistruct.engines.rules.program import Program
-from semistruct.engines.rules.syntax import Factor, Index
-from semistruct.engines.rules.terms import FIRST, SECOND, SPLIT, Term, size_of
-
-# The value of each of a term's variables.
-_Binding = Mapping[str, Value]
+from semistruct.engines.native.numbers import finite_or_zero
+from semistruct.engines.native.tables import ExampleKernel
 
 
-@dataclass(frozen=True)
-class _Rules:
-    """A program, as a key that leaves out its sizes."""
+class Setting(NamedTuple):
+    """What some `Nodes` add to a call."""
 
-    terms: tuple[Term, ...]
-    goal: str
-    program: Program = field(compare=False)
+    # Their own argument, which must not depend on a size.
+    rules: Hashable
+    arguments: Mapping[Hashable, PyTree]
+    sizes: Mapping[Hashable, int]
+    # Arrays like those of one derivation, with a row for each node.
+    columns: Mapping[Hashable, Array]
+    most_options: int
+    derivation: Callable[[Mapping[Hashable, Array]], Any]
+
+
+class Nodes(ABC):
+    """What a walk needs to know of some rules. It is made from the `Walk` and a `Setting.rules`."""
+
+    # The most indices that an item has, and how many choices a node makes.
+    rank: int
+    columns: int
+
+    @staticmethod
+    @abstractmethod
+    def setting(problem: Any) -> Setting:
+        """For a batch of problems."""
+
+    def prepare(self) -> None:  # noqa: B027
+        """Anything that all of an example's walks share."""
+
+    @abstractmethod
+    def start(self) -> None:
+        """Enqueue the goal."""
+
+    @abstractmethod
+    def list_options(self, walk: Value, node: Value, column: Value) -> None:
+        """Add those of one choice."""
+
+    @abstractmethod
+    def take(self, walk: Value, node: Value, column: Value, option: Value) -> None:
+        """Record one of them, and enqueue its antecedents."""
 
 
 class Weighed(NamedTuple):
@@ -54,74 +73,43 @@ class Weighed(NamedTuple):
 class Walk(ExampleKernel):
     """A kernel that takes some walks. At each choice it lists `options`, and `choose` picks one."""
 
-    def __init__(self, frame: Frame, rules: _Rules) -> None:
+    def __init__(self, frame: Frame, kind: Callable[..., Nodes], rules: Hashable) -> None:
         super().__init__(frame)
-        self.program = program = rules.program
-        self._tables = {
-            name: self.array(key, len(axes), lambda *fields: fields)
-            for kind, named in (
-                ("chart", program.signature.items),
-                ("weight", program.signature.weights),
-            )
-            for name, axes in named.items()
-            if (key := (kind, name)) in frame.arrays
-        }
-        self._lengths = {
-            name: self.array(("length", name), 0)[()]
-            .to(INT64)
-            .max(0)
-            .min(self.size(("size", name)))
-            for name in program.signature.lengths
-        }
-        self.dtype = self._tables[program.goal].planes[0][1]
+        self.dtype = frame.arrays["total"].fields[0][1]
         self.options, self._weights = (self.table([self.dtype], "options") for _ in range(2))
-        self._terms, self._values = self.array("terms", 2), self.array("values", 3)
-        self._labelled = [(*program.summed[name], uses) for name, uses in label_choices(program)]
-        self._labels = [self.array(("labels", n), 2) for n in range(len(self._labelled))]
-        self.walks, self._nodes = self._terms.shape
-        self.choices = self._nodes * (1 + len(self._labels))
+        self.terms, self.values = self.array("terms", 2), self.array("values", 3)
+        self._source, (self.walks, self._nodes) = kind(self, rules), self.terms.shape
+        self.choices = self._nodes * self._source.columns
         # A waiting node is its item's number, and then its indices.
-        rank = max(len(program.signature.items[item]) for item in program.items)
-        self._queue, self._waiting = self.table([INT32], "queue", 1 + rank), self.register(0)
-        # By term, where its options start and stop.
-        self._listed, self._count = self.table([INT64], len(program.terms), 2), self.register(0)
+        self.queue = self.table([INT32], "queue", 1 + self._source.rank)
+        self.waiting, self.count = self.register(0), self.register(0)
 
     @classmethod
     def run(
-        cls, count: int, problem: Problem, inside: Inside, cues: Array | None = None
-    ) -> tuple[Derivation, Array]:
+        cls, kind: type[Nodes], count: int, problem: Any, inside: Inside, cues: Array | None
+    ) -> tuple[Any, Array]:
         """For a batch, `count` derivations of each example, and which of them exist."""
-        program, like = problem.program, jax.eval_shape(lambda: blank(problem))
-        arguments: dict[Hashable, PyTree] = {"cues": cues}
+        setting, dtype = kind.setting(problem), inside.total.dtype
+        arguments: dict[Hashable, PyTree] = {
+            "cues": cues,
+            "total": inside.total,
+            **setting.arguments,
+        }
         arguments |= {("chart", item): chart for item, chart in inside.charts.items()}
-        arguments |= {
-            ("weight", n): own.astype(inside.total.dtype) for n, own in problem.weights.items()
-        }
+        arguments |= {("weight", n): own.astype(dtype) for n, own in problem.weights.items()}
         arguments |= {("length", n): own.astype(jnp.int32) for n, own in problem.lengths.items()}
-        columns = {"terms": like.terms, "values": like.values}
-        columns |= {("labels", number): own for number, own in enumerate(like.labels)}
-        results: dict[Hashable, PyTree] = {
-            n: tables.like((count, *a.shape)) for n, a in columns.items()
-        }
+        results = {n: tables.like((count, *own.shape)) for n, own in setting.columns.items()}
         results["exists"] = tables.like((count,), bool)
 
-        (nodes, _), choices = choices_shape(problem), math.prod(choices_shape(problem))
-        width = tables.width_for(inside.total.dtype, 8)
-        sizes: dict[Hashable, int] = {("size", n): size for n, size in program.sizes.items()}
-        sizes |= {
-            "options": max(_most_options(program), 2 * choices) + width,
-            "inset": problem.inset,
-        }
-        sizes |= {"queue": nodes + max(len(term.antecedents) for term in program.terms)}
-        sizes |= {
-            "walks": count + 1,
-            "choices": choices,
-            "tournament": 2 << (count - 1).bit_length(),
-        }
-        rules = _Rules(program.terms, program.goal, program)
-        found = tables.run(cls, (rules,), width, arguments, results, sizes, 8 * count * choices)
-        labels = [found["labels", number] for number in range(len(like.labels))]
-        return Derivation(program, found["terms"], found["values"], labels), found["exists"]
+        nodes, width = len(setting.columns["terms"]), tables.width_for(dtype, 8)
+        choices = nodes * (len(setting.columns) - 1)
+        sizes = {**setting.sizes, "batch": call.batch_of(arguments), "queue": nodes + 1}
+        sizes |= {"options": max(setting.most_options, 2 * choices) + width, "choices": choices}
+        sizes |= {"walks": count + 1, "tournament": 2 << (count - 1).bit_length()}
+        found = tables.run(
+            cls, (kind, setting.rules), width, arguments, results, sizes, 8 * count * choices
+        )
+        return setting.derivation(found), found["exists"]
 
     @abstractmethod
     def choose(self, walk: Value, choice: Value, count: Value) -> Value:
@@ -133,140 +121,33 @@ class Walk(ExampleKernel):
 
     def compute(self) -> None:
         """Take each walk."""
-        self._values.clear()
-        ends = [self._lengths[self.program.length_name(own)] for own in self.program.positions]
-        ends[-1] = (ends[-1] - self.size("inset")).max(0)
-        corner = [0, ends[1]] if self.program.signature.form == "spans" else ends
+        source = self._source
+        source.prepare()
+        self.values.clear()
         with self.loop(0, self.walks) as walk:
-            self._waiting.now = 0
-            self._enqueue(self.program.goal, corner)
+            self.waiting.now = 0
+            source.start()
             with self.loop(0, self._nodes) as node:
-                self._terms[walk, node] = -1
+                self.terms[walk, node] = -1
                 # The choices share a loop, so that the code that chooses is written once.
-                with self.loop(0, 1 + len(self._labels)) as column:
-                    self._make_choice(walk, node, column)
+                with self.loop(0, source.columns) as column:
+                    self.count.now, self.options[0] = 0, -math.inf
+                    source.list_options(walk, node, column)
+                    count = self.count.now.max(1)
+                    taken = self.choose(walk, node * source.columns + column, count)
+                    source.take(walk, node, column, taken.min(count - 1))
             self.array("exists", 1)[walk] = self.after_walk(walk)
 
-    def _make_choice(self, walk: Value, node: Value, column: Value) -> None:
-        self._count.now, self.options[0] = 0, -math.inf
-        for term, head in self._terms_at(node, column):
-            self._list_term(term, head)
-        for number, (source, own, uses) in enumerate(self._labelled, 1):
-            for term_number, factor in uses.items():
-                with self.when(column.equals(number) & self._terms[walk, node].equals(term_number)):
-                    names = variables(self.program, self.program.terms[term_number])
-                    at = {
-                        name: self._values[walk, node, n].to(INT64) for n, name in enumerate(names)
-                    }
-                    self._list_labels(self._tables[source], own, self._indices(factor, at))
-        count = self._count.now.max(1)
-        taken = self.choose(walk, node * (1 + len(self._labels)) + column, count).min(count - 1)
-        for term, head in self._terms_at(node, column):
-            first, stop = (self._listed[self.program.terms.index(term), side] for side in (0, 1))
-            with self.when((first <= taken) & (taken < stop)):
-                self._take(walk, node, term, head, taken - first)
-        for number, labels in enumerate(self._labels, 1):
-            with self.when(column.equals(number)):
-                labels[walk, node] = taken
+    def add_option(self, score: Value) -> None:
+        """One more for the present choice."""
+        self.options[self.count.now] = score
+        self.count.now += 1
 
-    def _terms_at(self, node: Value, column: Value) -> Iterator[tuple[Term, _Binding]]:
-        """A branch for each item, if the choice is that of a term, with the indices of its head."""
-        with self.when(column.equals(0) & (node < self._waiting.now)):
-            for number, item in enumerate(self.program.items):
-                with self.when(self._queue[node, 0].equals(number)):
-                    names = enumerate(self.program.head(item).variables, 1)
-                    head = {name: self._queue[node, place].to(INT64) for place, name in names}
-                    yield from ((term, head) for term in self.program.terms if term.head == item)
-
-    # Listing options.
-
-    def _ranges(self, term: Term, head: _Binding) -> dict[str, tuple[Value, Value]]:
-        """The first value of each summed variable, and how many it takes."""
-        extents, found = self.program.extents(term), {}
-        for name in (name for name in variables(self.program, term) if name not in head):
-            first, stop = self.constant(0), self.frame.size(extents[name])
-            if name == SPLIT and term.split:
-                (start, middle), (resumed, end) = (half.indices[:2] for half in term.split[:2])
-                first = (head[FIRST] + (start.offset - middle.offset)).max(0)
-                stop = (head[SECOND] + (end.offset - resumed.offset + 1)).min(stop)
-            found[name] = first, (stop - first).max(0)
-        return found
-
-    @contextmanager
-    def _each(self, ranges: Sequence[tuple[Operand, Value]]) -> Iterator[list[Value]]:
-        with ExitStack() as loops:
-            yield [loops.enter_context(self.loop(first, count + first)) for first, count in ranges]
-
-    def _list_term(self, term: Term, head: _Binding) -> None:
-        number, ranges = self.program.terms.index(term), self._ranges(term, head)
-        sizes = {size_of(n): self.frame.size(own) for n, own in self.program.extents(term).items()}
-        known, applies = {**sizes, **head, **self._lengths}, self.constant(True, BOOL)
-        for guard in term.guards:
-            applies &= operator.le(*(self._index(side, known) for side in guard))
-        self._listed[number, 0] = self._count.now
-        with self.when(applies):
-            own = self._read(self.program.head(term.head), head)
-            with self._each([*ranges.values()]) as summed:
-                at = {**head, **dict(zip(ranges, summed, strict=True))}
-                antecedents = [self._read(antecedent, at) for antecedent in term.antecedents]
-                scores = [antecedent[-1] for antecedent in antecedents] or [
-                    self.constant(0, self.dtype)
-                ]
-                score = reduce(operator.add, scores)
-                # Anchors that are near subtract exactly.
-                if len(own) > 1:
-                    anchors = [antecedent[0] for antecedent in antecedents] or [own[0].like(0)]
-                    score = (reduce(operator.add, anchors) - own[0]) + score
-                weights = (self._read(weight, at)[0] for weight in term.weights)
-                self._add_option(reduce(operator.add, weights, score))
-        self._listed[number, 1] = self._count.now
-
-    def _list_labels(self, weight: Table, own: tuple[int, ...], others: list[Value]) -> None:
-        with self._each([(0, weight.shape[axis]) for axis in own]) as labels:
-            sources = iter(others), iter(labels)
-            indices = [next(sources[axis in own]) for axis in range(len(weight.shape))]
-            self._add_option(self._entry(weight, indices)[0])
-
-    def _add_option(self, score: Value) -> None:
-        self.options[self._count.now] = score
-        self._count.now += 1
-
-    def _index(self, index: Index, at: _Binding) -> Value:
-        return at[index.variable] + index.offset if index.variable else self.constant(index.offset)
-
-    def _indices(self, factor: Factor, at: _Binding) -> list[Value]:
-        return [self._index(index, at) for index in factor.indices]
-
-    def _read(self, factor: Factor, at: _Binding) -> Fields:
-        return self._entry(self._tables[factor.name], self._indices(factor, at))
-
-    def _entry(self, table: Table, indices: list[Value]) -> Fields:
-        """Any anchor, and a score that is `-inf` outside the table."""
-        fits = [index.is_index_of(size) for index, size in zip(indices, table.shape, strict=True)]
-        *anchor, score = table[tuple(own.where(i, 0) for own, i in zip(fits, indices, strict=True))]
-        exists = reduce(operator.and_, fits, self.constant(True, BOOL))
-        return *anchor, exists.where(score, -math.inf)
-
-    # Taking one.
-
-    def _take(self, walk: Value, node: Value, term: Term, head: _Binding, option: Value) -> None:
-        at = dict(head)
-        for place, (name, (first, count)) in reversed(
-            [*enumerate(self._ranges(term, head).items())]
-        ):
-            at[name], option = (
-                (first + option % count, option // count) if place else (first + option, option)
-            )
-        self._terms[walk, node] = self.program.terms.index(term)
-        for column, name in enumerate(variables(self.program, term)):
-            self._values[walk, node, column] = at[name]
-        for antecedent in term.antecedents:
-            self._enqueue(antecedent.name, self._indices(antecedent, at))
-
-    def _enqueue(self, item: str, indices: Sequence[Operand]) -> None:
-        for place, number in enumerate([self.program.items.index(item), *indices]):
-            self._queue[self._waiting.now, place] = number
-        self._waiting.now = (self._waiting.now + 1).min(self._nodes)
+    def enqueue(self, node: Sequence[Operand]) -> None:
+        """An item's number and its indices. Past the last node, it is dropped."""
+        for place, number in enumerate(node):
+            self.queue[self.waiting.now, place] = number
+        self.waiting.now = (self.waiting.now + 1).min(self._nodes)
 
     # Ways to choose among the options from `low` up to `high`.
 
@@ -316,15 +197,3 @@ class SampledWalks(Walk):
     def choose(self, walk: Value, choice: Value, count: Value) -> Value:
         """An option in proportion to its weight."""
         return self.draw(0, count, self.array("cues", 2)[walk, choice])[0]
-
-
-def _most_options(program: Program) -> int:
-    by_item = dict.fromkeys(program.items, 0)
-    for term in program.terms:
-        ranges, head = program.ranges(term), program.head(term.head).variables
-        by_item[term.head] += math.prod(n for name, n in ranges.items() if name not in head)
-    labels = (
-        math.prod(program.weight_shape(source)[axis] for axis in own)
-        for source, own in program.summed.values()
-    )
-    return max(1, *by_item.values(), *labels)

@@ -265,6 +265,12 @@ class Value:
             distance //= 2
         return value
 
+    def reversed(self) -> Value:
+        """The lanes from the last to the first."""
+        order = ", ".join(f"i32 {lane}" for lane in reversed(range(self.lanes)))
+        text = f"shufflevector {self}, {self.type} poison, <{self.lanes} x i32> <{order}>"
+        return self.function.pure(text, self.dtype, self.lanes)
+
     def offset_by(self, offset: Operand) -> Value:
         """A pointer moved by some bytes. A vector of offsets gives a vector of pointers."""
         if _is(offset, 0):
@@ -281,6 +287,16 @@ class Value:
             return self.function.call(name, dtype, self, self._alignment, mask, zeros, lanes=lanes)
         text = f"load {type_name(dtype, lanes)}, {self}, align {dtype.itemsize}"
         return self.function.emit(text, dtype, lanes)
+
+    def gather(self, entries: Value, mask: Value, dtype: np.dtype) -> Value:
+        """What lies so many entries on from a pointer, or 0 in the lanes that a mask leaves out."""
+        function, lanes = self.function, entries.lanes
+        pointers = function.pure(
+            f"getelementptr {type_name(dtype)}, {self}, {entries}", POINTER, lanes
+        )
+        name = f"llvm.masked.gather.{suffix(dtype, lanes)}.{suffix(POINTER, lanes)}"
+        zeros = function.constant(0, dtype).repeated(lanes)
+        return function.call(name, dtype, pointers, self._alignment, mask, zeros, lanes=lanes)
 
     def store(self, value: Value, mask: Value | None = None) -> None:
         """Write where a pointer points."""

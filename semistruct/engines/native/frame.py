@@ -1,6 +1,7 @@
 """What a kernel is given: numbers, the caller's arrays, and scratch memory for its charts."""
 
 import math
+import sys
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,13 +10,14 @@ import numpy as np
 
 from semistruct.engines.native import handler
 from semistruct.engines.native.arithmetic import Fields, Types
-from semistruct.engines.native.code import INT64, POINTER, Module, Operand, Value, Variable
+from semistruct.engines.native.code import INT32, INT64, POINTER, Module, Operand, Value, Variable
 from semistruct.engines.native.memory import Buffer, Combine, Offset
 from semistruct.engines.native.numbers import where
 from semistruct.engines.rules.signature import Extent
 from semistruct.engines.schedule.layout import CACHE_LINE, Storage
 
 SCRATCH = "scratch"
+_HUGE_PAGE, _LARGE_SCRATCH, _MADV_HUGEPAGE = 2**21, 2**24, 14
 # By name, the leaves of each argument or result: a type, and how many numbers an entry has.
 Leaves: TypeAlias = tuple[tuple[Hashable, tuple[tuple[np.dtype, int], ...]], ...]
 
@@ -156,6 +158,20 @@ class Frame:
         address = self.function.emit(f"ptrtoint {whole.pointer} to i64", INT64)
         start = (-address & (CACHE_LINE - 1)) + self.task.worker * self.number("charts")
         self.scratch = whole.part(start, self.number("charts"))
+        if sys.platform == "linux":
+            self._ask_for_huge_pages()
+
+    def _ask_for_huge_pages(self) -> None:
+        """Large scratch memory is new at each call, and small pages of it are slow to come."""
+        function, task = self.function, self.task
+        pointer, size = self.scratch.pointer, self.scratch.size
+        with function.when((size >= _LARGE_SCRATCH) & (task.first | task.part).equals(0)):
+            skipped = -function.emit(f"ptrtoint {pointer} to i64", INT64) & (_HUGE_PAGE - 1)
+            whole_pages, advice = (
+                (size - skipped) & -_HUGE_PAGE,
+                function.constant(_MADV_HUGEPAGE, INT32),
+            )
+            function.call("madvise", INT32, pointer.offset_by(skipped), whole_pages, advice)
 
     def _arrays(self, side: str, leaves: Leaves) -> dict[Hashable, Array]:
         found, count = {}, sum(len(own) for _, own in leaves)

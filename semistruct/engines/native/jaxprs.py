@@ -159,7 +159,8 @@ def _rearranged(name: str, params: dict[str, Any], operands: list[Any], shape: t
 
 def maximum(left: Value, right: Value) -> Value:
     """The larger, or NaN if either is."""
-    return left.differs(left).where(left, left.max(right))
+    # With `left` itself there, LLVM would join the two choices, and lose the instruction for max.
+    return left.differs(left).where(left + right, left.max(right))
 
 
 def _minimum(left: Value, right: Value) -> Value:

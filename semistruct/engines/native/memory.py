@@ -53,6 +53,12 @@ class Buffer:
         pointers = self._spread(start, spread, mask, _stored(dtype).itemsize)
         return Value.of_lanes([pointer.load(_stored(dtype)) for pointer in pointers]).to(dtype)
 
+    def gather_near(self, start: Value, entries: Value, mask: Value, dtype: np.dtype) -> Value:
+        """`gather`, at 32-bit numbers of entries, for which processors have an instruction."""
+        if self.fault is not None or dtype == BOOL:
+            return self.gather(start, entries.to(INT64) * dtype.itemsize, mask, dtype)
+        return self.pointer.offset_by(start).gather(entries, mask, dtype)
+
     def scatter(
         self, start: Value, spread: Value, mask: Value, value: Value, combine: Combine | None
     ) -> None:

@@ -219,14 +219,27 @@ def run(
     batch = call.batch_of(arguments)
     given = {name: (call.alike(tree), None) for name, tree in arguments.items()}
     wanted = {name: (call.for_each(tree, batch), None) for name, tree in results.items()}
-    compiled = call.compiled(kernel, options, width, given, wanted)
+    return run_blocks(
+        call.compiled(kernel, options, width, given, wanted), batch, work, sizes, given, wanted
+    )
+
+
+def run_blocks(
+    kernel: call.Kernel,
+    blocks: int,
+    work: int,
+    sizes: Mapping[Hashable, int],
+    arguments: call.Trees,
+    results: call.Trees,
+) -> dict[Hashable, PyTree]:
+    """Call a kernel of one phase, each of whose blocks takes about so much `work`."""
     known, scratch = dict(sizes), 0
-    for name, (axes, itemsize) in compiled.storage.items():
+    for name, (axes, itemsize) in kernel.storage.items():
         known[name] = scratch
         scratch += aligned(math.prod(sizes.get(axis, axis) for axis in axes) * itemsize)
-    threads = min(threads_for(work * batch, call.cores()), batch)
-    known |= dict(zip(handler.PLAN, (batch, 1, threads, 1), strict=True)) | {"charts": scratch}
-    return call.run(compiled, known, given, wanted)
+    threads = min(threads_for(work * blocks, call.cores()), blocks)
+    known |= dict(zip(handler.PLAN, (blocks, 1, threads, 1), strict=True)) | {"charts": scratch}
+    return call.run(kernel, known, arguments, results)
 
 
 def like(shape: Sequence[int], dtype: Any = jnp.int32) -> jax.ShapeDtypeStruct:

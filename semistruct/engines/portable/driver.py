@@ -2,8 +2,9 @@
 
 from jaxtyping import Array, Bool
 
-from semistruct.engines.common.problem import Inside, Problem, compensated, rounded
-from semistruct.engines.portable import grids, sequences, spans, underflow
+from semistruct.engines.common.nested import AnyProblem, NestedProblem
+from semistruct.engines.common.problem import Inside, Problem, rounded
+from semistruct.engines.portable import grids, nests, sequences, spans, underflow
 from semistruct.engines.portable.outside import outside
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.log import Max
@@ -12,7 +13,7 @@ from semistruct.semirings.values import Value
 _ENGINES = {"sequence": sequences.inside, "grid": grids.inside, "spans": spans.inside}
 
 
-def inside(semiring: Semiring, problem: Problem) -> Inside:
+def inside(semiring: Semiring, problem: AnyProblem) -> Inside:
     """The goal, and every item as a value of the `compensated` semiring."""
     found, is_inexact = _run(semiring, problem, gathers=True)
     if is_inexact is None:
@@ -20,7 +21,7 @@ def inside(semiring: Semiring, problem: Problem) -> Inside:
     return underflow.settled(is_inexact, found, lambda *given: _run(*given)[0], semiring, problem)
 
 
-def total(semiring: Semiring, problem: Problem) -> Value:
+def total(semiring: Semiring, problem: AnyProblem) -> Value:
     """The value of the goal."""
     found, is_inexact = _run(semiring, problem, gathers=True)
     if is_inexact is None:
@@ -32,7 +33,7 @@ def total(semiring: Semiring, problem: Problem) -> Value:
 
 def max_marginals(problem: Problem) -> tuple[Array, dict[str, Array]]:
     """The best score, and for each entry of each weight, that of a derivation which uses it."""
-    used, (best, charts) = compensated(Max(), problem.program), inside(Max(), problem)
+    used, (best, charts) = problem.compensated(Max()), inside(Max(), problem)
     found = outside(used, problem, charts)
     return best, {
         name: rounded(used, used.times(found[name], used._as_item(weight)))
@@ -41,9 +42,11 @@ def max_marginals(problem: Problem) -> tuple[Array, dict[str, Array]]:
 
 
 def _run(
-    semiring: Semiring, problem: Problem, gathers: bool = False
+    semiring: Semiring, problem: AnyProblem, gathers: bool = False
 ) -> tuple[Inside, Bool[Array, ""] | None]:
     """One pass, and if it `gathers` the underflow flags of its products, whether any was set."""
-    used = compensated(semiring, problem.program)
+    if isinstance(problem, NestedProblem):
+        return nests.inside(semiring, problem, gathers)
+    used = problem.compensated(semiring)
     (goal, charts), is_inexact = _ENGINES[problem.program.signature.form](used, problem, gathers)
     return Inside(rounded(used, goal), charts), is_inexact

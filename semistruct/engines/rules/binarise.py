@@ -10,11 +10,9 @@ from dataclasses import replace
 
 from semistruct.engines.rules.signature import Signature
 from semistruct.engines.rules.syntax import (
-    SUM_IN_GOAL,
     Factor,
     Index,
     Rule,
-    is_goal,
     mistake,
     quoted,
 )
@@ -65,9 +63,7 @@ class _Rewriter:
                 raise mistake(
                     rule.line,
                     f"{split} is summed over, so it must split the span: one item ends at it and "
-                    f"one starts at it, as in A[i, {split}] * B[{split}, j]"
-                    + f". {SUM_IN_GOAL}"
-                    * is_goal(rule.line),
+                    f"one starts at it, as in A[i, {split}] * B[{split}, j]",
                 )
         return {
             k: (by_ends[k, False, True][0], by_ends[k, True, False][0], by_ends[k, True, True])

@@ -1,7 +1,7 @@
 """The time and memory that rules take, as powers of their sizes."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from semistruct.engines.rules import contraction
@@ -54,16 +54,21 @@ def _steps(program: Program, term: Term) -> Iterator[set[str]]:
 
 
 def _order_of(program: Program, products: Iterable[Iterable[Extent]]) -> str:
+    names = ([max(extent).variable for extent in product] for product in products)
+    return order_of(names, program.signature.lengths)
+
+
+def order_of(products: Iterable[Iterable[str]], lengths: Sequence[str]) -> str:
     """The sum of the products of sizes that no other outgrows. Constants are left out."""
-    names = (sorted(max(extent).variable for extent in product) for product in products)
+    names = map(sorted, products)
     powers = [Counter(own) for own in dict.fromkeys(tuple(filter(None, own)) for own in names)]
-    rank = defaultdict(lambda: 2, {name: n for n, name in enumerate(program.signature.lengths)})
+    rank = defaultdict(lambda: len(lengths), {name: n for n, name in enumerate(lengths)})
     shown = (
         " ".join(
             name + (str(power[name]).translate(_POWERS) if power[name] > 1 else "")
             for name in sorted(power, key=lambda name: (rank[name], name))
         )
-        for power in sorted(powers, key=lambda p: [-p[name] for name in program.signature.lengths])
+        for power in sorted(powers, key=lambda p: [-p[name] for name in lengths])
         if not any(power < other for other in powers)
     )
-    return f"O({' + '.join(dict.fromkeys(shown))})"
+    return f"O({' + '.join(dict.fromkeys(shown)) or 1})"

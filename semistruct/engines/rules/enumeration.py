@@ -6,14 +6,16 @@ sum is multiplied out, every index takes every value, and whatever is out of ran
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from graphlib import TopologicalSorter
 from itertools import chain, product
-from math import prod
-from typing import TypeAlias
+from math import inf, prod
+from typing import Any, TypeAlias
 
 from semistruct.engines.rules.expressions import Statement, count_of, multiplied_out
 from semistruct.engines.rules.signature import GOAL, Extent, Signature
-from semistruct.engines.rules.syntax import Factor
+from semistruct.engines.rules.syntax import AT_LEAST_ZERO, NOT_ZERO, Factor
+from semistruct.engines.rules.vocabulary import Vocabulary
 
 # The name of an item or a weight, and its indices.
 Entry: TypeAlias = tuple[str, tuple[int, ...]]
@@ -24,12 +26,19 @@ _COUNTLESS = 10**18
 
 
 def derivations(
-    signature: Signature, rules: Sequence[Statement], sizes: Mapping[str, int], most: int
+    signature: Signature,
+    rules: Sequence[Statement],
+    sizes: Mapping[str, int],
+    most: int,
+    tables: Mapping[str, Any] | None = None,
 ) -> list[Counter[Entry]]:
     """For each derivation of the goal, how often it uses each entry of the weights."""
     ends = [sizes[length] for length in signature.positions]
-    goal = GOAL, tuple([0, ends[1]] if signature.form == "spans" else ends)
-    ways = _useful(signature, _instances(signature, rules, sizes, 20 * most), goal)
+    corner = (
+        [0, ends[1]] if signature.form == "spans" else [] if signature.form == "nests" else ends
+    )
+    goal = GOAL, tuple(corner)
+    ways = _useful(signature, _instances(signature, rules, sizes, 20 * most, tables or {}), goal)
     below = {head: [entry for way in own for entry in way] for head, own in ways.items()}
     entries = list(TopologicalSorter(below).static_order())
 
@@ -74,12 +83,22 @@ def _useful(signature: Signature, ways: _Ways, goal: Entry) -> _Ways:
 
 
 def _instances(
-    signature: Signature, rules: Sequence[Statement], sizes: Mapping[str, int], most: int
+    signature: Signature,
+    rules: Sequence[Statement],
+    sizes: Mapping[str, int],
+    most: int,
+    tables: Mapping[str, Any],
 ) -> _Ways:
     """The rules at every value of their indices."""
+    factors = [own for rule in rules for f in (rule.head, *rule.body) for own in f.with_entries()]
+    # An index that no axis bounds is tried as far as the sizes and the numbers could take it.
+    farthest = (
+        1 + sum(sizes.values()) + max([0, *(abs(i.offset) for f in factors for i in f.indices)])
+    )
 
     def size(extent: Extent) -> int:
-        return max(sizes[name] + offset if name else offset for name, offset in extent)
+        own = (sizes[name] + offset if name else offset for name, offset in extent)
+        return max(own, default=farthest)
 
     def exists(entry: Entry) -> bool:
         name, indices = entry
@@ -89,7 +108,27 @@ def _instances(
         return not is_backward and all(0 <= i < size(a) for i, a in zip(indices, axes, strict=True))
 
     def at(factor: Factor, values: Mapping[str, int]) -> Entry:
-        return factor.name, tuple(values.get(name, 0) + offset for name, offset in factor.indices)
+        def of_atom(atom: str | Factor) -> int:
+            if isinstance(atom, Factor):
+                return looked_up(*at(atom, values))
+            return values[atom] if atom in values else sizes[atom]
+
+        own = (i.offset + sum(n * of_atom(atom) for atom, n in i.terms) for i in factor.indices)
+        return factor.name, tuple(own)
+
+    def looked_up(name: str, indices: tuple[int, ...]) -> int:
+        assert isinstance(signature, Vocabulary)
+        target = signature.tables[name].size
+        stop = size((target,)) if target.variable in {"", *signature.sizes} else inf
+        if min(indices, default=0) < 0 or not 0 <= (found := int(tables[name][indices])) < stop:
+            raise IndexError
+        return found
+
+    def holds(entry: Entry) -> bool:
+        name, indices = entry
+        if name in (AT_LEAST_ZERO, NOT_ZERO):
+            return indices[0] >= 0 if name == AT_LEAST_ZERO else indices[0] != 0
+        return exists(entry)
 
     def ranges_of(rule: Statement) -> dict[str, int]:
         extents = signature.extents([rule.head, *rule.body])
@@ -97,7 +136,7 @@ def _instances(
 
     def plain(rule: Statement) -> list[Statement]:
         # Each product has an instance for each value of the head's indices, at the least.
-        each = prod(map(ranges_of(rule).__getitem__, rule.head.variables))
+        each = prod(ranges_of(rule).get(name, 1) for name in rule.head.variables)
         _check_instances(count_of(rule.product) * max(each, 1), most)
         return multiplied_out(rule)
 
@@ -107,9 +146,12 @@ def _instances(
         _check_instances(prod(ranges.values()), most)
         for numbers in product(*map(range, ranges.values())):
             values = dict(zip(ranges, numbers, strict=True))
-            entries = [at(factor, values) for factor in (head, *body)]
-            if all(map(exists, entries)):
-                ways[entries[0]].append(tuple(entries[1:]))
+            # An entry of a table that is out of range makes the product zero.
+            with suppress(IndexError):
+                own, *entries = [at(factor, values) for factor in (head, *body)]
+                if all(map(holds, (own, *entries))):
+                    pairs = zip(entries, body, strict=True)
+                    ways[own].append(tuple(entry for entry, f in pairs if not f.is_comparison))
     return ways
 
 

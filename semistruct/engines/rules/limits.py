@@ -16,3 +16,8 @@ FEW_PRODUCTS = 16
 FEW_ACROSS_A_SPLIT = 64
 # What one product may be multiplied out to, where no item can hold its sums.
 MOST_PRODUCTS = 1_024
+# Rules that no wavefront suits are multiplied out, and each product is solved for its loops.
+MOST_CLAUSES, MOST_IN_A_CLAUSE, MOST_VARIABLES = 1_024, 64, 32
+# In those, a number in an index, or an entry of a table.
+LARGEST_INDEX = 2**27
+DEEPEST_ENTRIES = 16

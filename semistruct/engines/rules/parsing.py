@@ -4,16 +4,28 @@ Python parses each item and weight. It cannot take long sums or deep brackets, s
 """
 
 import ast
+import itertools
+import math
 import re
 from functools import lru_cache
 from typing import NamedTuple
 
 from semistruct.engines.rules import limits
 from semistruct.engines.rules.expressions import Product, Statement, times
-from semistruct.engines.rules.syntax import Factor, Index, mistake, quoted
+from semistruct.engines.rules.syntax import (
+    AT_LEAST_ZERO,
+    NOT_ZERO,
+    Factor,
+    Index,
+    Table,
+    index_of,
+    mistake,
+    quoted,
+)
 
 _IGNORED = re.compile(r"#[^\n]*|\\\n")
 _MARKS = re.compile(r"\*\*|\+=|[+*;\n()\[\]]|\Z")
+_RELATIONS = re.compile(r"[()\[\]<>]|[=!]=|\b(?:in|is)\b")
 _CLOSERS = {"(": ")", "[": "]"}
 _AS_PYTHON = "Write items and weights as Python would index them, such as S[i, j-1]"
 
@@ -25,8 +37,8 @@ def read_rules(text: str) -> list[Statement]:
     statements = []
     for line in _lines("\n".join(line.strip() for line in text.splitlines())):
         left, is_rule, right = line.partition("+=")
-        head = _operand(left.strip(), line) if is_rule else ()
-        if not head:
+        head, *others = _operand(left.strip(), line) if is_rule else [()]
+        if others or len(head) != 1 or not isinstance(head[0], Factor) or head[0].is_comparison:
             raise mistake(line, "a rule adds to an item with +=, as in F[t] += F[t-1] * w[t-1]")
         statements += [Statement(head[0], product, line) for product in _products(right, line)]
     if not statements:
@@ -56,6 +68,17 @@ def read_axes(name: str, text: str) -> tuple[Index, ...]:
         return _within_limits(Factor(name, axes)).indices
     except ValueError as error:
         raise mistake(f'{name}="{text}"', str(error)) from None
+
+
+def read_table(name: str, text: str) -> Table:
+    """A declaration such as `"n -> A"`."""
+    before, _, after = text.partition("->")
+    try:
+        axes, (size,) = read_axes(name, before), read_axes(name, after)
+    except ValueError:
+        advice = 'write its axes with spaces between, and then the size that it indexes: "n 2 -> K"'
+        raise mistake(f'{name}="{text}"', advice) from None
+    return Table(axes, size)
 
 
 def _axis(text: str) -> Index:
@@ -128,18 +151,18 @@ def _products(text: str, line: str) -> list[Product]:
     """An expression whose brackets match, as a sum."""
     brackets, start, depth = [_Bracket(0, [], [])], 0, 0
     # The operand at `start` is the bracket that was `closed` if only spaces follow `end`.
-    closed, end = None, 0
+    closed, end, comparisons = None, 0, _comparisons(text)
     for mark in _MARKS.finditer(text):
         symbol, place = mark[0], mark.start()
         is_bare = place - end < 2 and not text[end:place].strip()
-        if symbol == "(" and is_bare and closed is None:
+        if symbol == "(" and is_bare and closed is None and not depth and place not in comparisons:
             brackets.append(_Bracket(place, [], []))
             start = end = mark.end()
         elif depth or symbol in _CLOSERS:
             depth += (symbol in _CLOSERS) - (symbol in _CLOSERS.values())
         elif symbol in ("+", "*", ")", ""):
             opening, products, operands = brackets[-1]
-            operands.append((is_bare and closed) or [_operand(text[start:place].strip(), line)])
+            operands.append((is_bare and closed) or _operand(text[start:place].strip(), line))
             closed, start, end = None, mark.end(), mark.end()
             if symbol != "*":
                 products += times(operands)
@@ -149,16 +172,29 @@ def _products(text: str, line: str) -> list[Product]:
     return brackets[0].products
 
 
-def _operand(text: str, line: str) -> tuple[Factor, ...]:
-    """An item or a weight, or nothing for `1`."""
+def _comparisons(text: str) -> set[int]:
+    """Where the brackets open that hold one."""
+    found, opened = set[int](), list[int]()
+    for mark in _RELATIONS.finditer(text):
+        if mark[0] in _CLOSERS:
+            opened.append(mark.start())
+        elif mark[0] in _CLOSERS.values():
+            opened.pop()
+        else:
+            found.update(opened[-1:])
+    return found
+
+
+def _operand(text: str, line: str) -> list[Product]:
+    """An item, a weight, 1 or a comparison, as a sum of products."""
     try:
-        return _parsed(text)
+        return [*_parsed(text)]
     except ValueError as error:
         raise mistake(line, str(error)) from None
 
 
 @lru_cache(maxsize=4096)
-def _parsed(text: str) -> tuple[Factor, ...]:
+def _parsed(text: str) -> tuple[tuple[Factor, ...], ...]:
     if text.count("+") + text.count("-") > limits.MOST_SIGNS:
         raise ValueError(f"an item or a weight is past the limit of {limits.MOST_SIGNS:,} signs")
     try:
@@ -169,37 +205,107 @@ def _parsed(text: str) -> tuple[Factor, ...]:
         node = None
     match node:
         case ast.Constant(1) if type(node.value) is int:
-            return ()
+            return ((),)
         case ast.Name(name):
-            return (Factor(name, ()),)
-        case ast.Subscript(ast.Name(name), inside):
-            indices = inside.elts if isinstance(inside, ast.Tuple) else [inside]
-            return (_within_limits(Factor(name, tuple(_index(i, text) for i in indices))),)
+            return ((Factor(name, ()),),)
+        case ast.Subscript(ast.Name()):
+            return ((_entry(node, text, 0),),)
+        case ast.Compare() | ast.BoolOp(ast.And()) if node.col_offset:
+            return tuple(_condition(node, text))
+        case ast.Compare():
+            raise ValueError("put a comparison in brackets of its own, as in F[i] * (i < j)")
     raise ValueError(
-        f"{quoted(text)} is not an item, a weight or 1. "
+        f"{quoted(text)} is not an item, a weight, a comparison or 1. "
         "Join those with * and + alone, and put any other number in a weight"
     )
 
 
-def _index(node: ast.expr, text: str) -> Index:
-    variable, offset, is_index = "", 0, True
-    waiting = [(node, 1, False)]
+def _entry(node: ast.Subscript, text: str, depth: int) -> Factor:
+    assert isinstance(node.value, ast.Name)
+    if depth > limits.DEEPEST_ENTRIES:
+        raise ValueError(f"tables nest past the limit of {limits.DEEPEST_ENTRIES}")
+    written = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+    indices = tuple(_sum([(own, 1)], text, depth) for own in written)
+    for own, index in zip(written, indices, strict=True):
+        if not index.variable and index.offset < 0:
+            raise _not_an_index(own, text)
+    return _within_limits(Factor(node.value.id, indices))
+
+
+def _sum(waiting: list[tuple[ast.expr, int]], text: str, depth: int = 0) -> Index:
+    """Some expressions, each times a coefficient."""
+    terms, offset = list[tuple[str | Factor, int]](), 0
     while waiting:
-        part, sign, is_subtracted = waiting.pop()
+        part, scale = waiting.pop()
         match part:
-            case ast.Name(name) if not variable and not is_subtracted:
-                variable = name
+            case ast.Name(name):
+                terms.append((name, scale))
+            case ast.Subscript(ast.Name()):
+                terms.append((_entry(part, text, depth + 1), scale))
             case ast.Constant(int(number)) if not isinstance(number, bool):
-                offset += sign * number
-            case ast.BinOp(left, ast.Add(), right):
-                waiting += (left, sign, is_subtracted), (right, sign, is_subtracted)
-            case ast.BinOp(left, ast.Sub(), right):
-                waiting += (left, sign, is_subtracted), (right, -sign, True)
+                offset += scale * number
+            case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
+                waiting += (left, scale), (right, scale if isinstance(sign, ast.Add) else -scale)
+            case ast.BinOp(ast.Constant(int(number)), ast.Mult(), other):
+                waiting.append((other, scale * number))
+            case ast.BinOp(other, ast.Mult(), ast.Constant(int(number))):
+                waiting.append((other, scale * number))
+            case ast.UnaryOp(ast.USub(), operand):
+                waiting.append((operand, -scale))
             case _:
-                is_index = False
-    if not is_index or (not variable and offset < 0):
-        raise ValueError(
-            f"{quoted(ast.get_source_segment(text, node) or text)} is not an index. Write a name, "
-            "a whole number from 0 up, or a name with a constant offset such as j-1"
-        )
-    return Index(variable, offset)
+                raise _not_an_index(part, text)
+    return index_of(terms, offset)
+
+
+def _not_an_index(node: ast.expr, text: str) -> ValueError:
+    return ValueError(
+        f"{quoted(ast.get_source_segment(text, node) or text)} is not an index. Write a name, a "
+        "whole number from 0 up, a table's entry such as x[i], or a sum of those such as j-i-1"
+    )
+
+
+def _condition(node: ast.expr, text: str) -> list[tuple[Factor, ...]]:
+    """A chain of comparisons, as a sum of products of which one at most holds."""
+    match node:
+        case ast.Compare(first, relations, others):
+            links = zip([first, *others], relations, others, strict=False)
+            sums = [_link(*link, text) for link in links]
+        case ast.BoolOp(ast.And(), conditions):
+            sums = [_condition(own, text) for own in conditions]
+        case _:
+            raise ValueError(f"{quoted(text)} must join comparisons alone")
+    if math.prod(map(len, sums)) > limits.MOST_CLAUSES:
+        raise ValueError(f"a comparison is past the limit of {limits.MOST_CLAUSES:,} cases")
+    return [sum(choice, ()) for choice in itertools.product(*sums)]
+
+
+def _link(
+    left: ast.expr, relation: ast.cmpop, right: ast.expr, text: str
+) -> list[tuple[Factor, ...]]:
+    def holds(name: str, *sides: tuple[ast.expr, int], less: int = 0) -> Factor:
+        return Factor(name, (_sum([*sides], text).plus(-less),))
+
+    if isinstance(relation, ast.Gt | ast.GtE):
+        return _link(right, ast.Lt() if isinstance(relation, ast.Gt) else ast.LtE(), left, text)
+    for is_left, side in (True, left), (False, right):
+        match side:
+            case ast.Call(ast.Name("abs"), [inner], []):
+                cases = [
+                    _link(own, relation, right, text)
+                    if is_left
+                    else _link(left, relation, own, text)
+                    for own in (inner, ast.UnaryOp(ast.USub(), inner))
+                ]
+                if is_left and isinstance(relation, ast.Lt | ast.LtE):
+                    return [a + b for a in cases[0] for b in cases[1]]
+                signs = holds(AT_LEAST_ZERO, (inner, 1)), holds(AT_LEAST_ZERO, (inner, -1), less=1)
+                return [(s, *own) for s, case in zip(signs, cases, strict=True) for own in case]
+    rise, fall = ((right, 1), (left, -1)), ((right, -1), (left, 1))
+    match relation:
+        case ast.Lt() | ast.LtE():
+            return [(holds(AT_LEAST_ZERO, *rise, less=isinstance(relation, ast.Lt)),)]
+        case ast.Eq():
+            return [(holds(AT_LEAST_ZERO, *rise), holds(AT_LEAST_ZERO, *fall))]
+        case ast.NotEq():
+            return [(holds(NOT_ZERO, *rise),)]
+    raise ValueError(f"{quoted(text)} must compare by <, <=, >, >=, == or !=")

@@ -1,14 +1,16 @@
 """From the text of rules to a program that an engine can run."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
+from typing import Any
 
-from semistruct.engines.rules import analysis, fitting, limits, ordering
+from semistruct.engines.rules import analysis, fitting, limits, ordering, vocabulary
 from semistruct.engines.rules.binarise import binarise
 from semistruct.engines.rules.bounds import Region, Zone
+from semistruct.engines.rules.clauses import Clauses, clause_of
 from semistruct.engines.rules.expressions import (
     Product,
     Statement,
@@ -16,10 +18,10 @@ from semistruct.engines.rules.expressions import (
     multiplied_out,
     rewritten,
 )
-from semistruct.engines.rules.parsing import read_axes, read_goal, read_rules
+from semistruct.engines.rules.parsing import read_axes, read_goal, read_rules, read_table
 from semistruct.engines.rules.signature import GOAL, Extent, Signature, infer
 from semistruct.engines.rules.sums import with_sums_as_items
-from semistruct.engines.rules.syntax import Factor, Index, Rule, mistake
+from semistruct.engines.rules.syntax import Compound, Factor, Index, Rule, TooLargeError, mistake
 from semistruct.engines.rules.terms import (
     FIRST,
     SECOND,
@@ -31,6 +33,7 @@ from semistruct.engines.rules.terms import (
     zone_of,
 )
 from semistruct.engines.rules.variants import by_constant_labels
+from semistruct.engines.rules.vocabulary import Vocabulary
 from semistruct.engines.rules.wavefront import Wavefront, wavefronts
 
 # A rule that applies only in so many first steps is a base case, and stays out of the main loop.
@@ -149,19 +152,99 @@ class Program:
 
 
 class Rules:
-    """A recurrence as it was written. Its `rules` end with those of the goal."""
+    """A recurrence as it was written. Its `statements` end with those of the goal.
 
-    def __init__(self, text: str, /, goal: str, **weights: str) -> None:
-        self.text, self.goal, self.weights = text, goal, weights
-        axes = {name: read_axes(name, declared) for name, declared in weights.items()}
-        self.signature, self.rules = infer(read_rules(text), read_goal(goal, GOAL), axes)
+    Any rules can run as `clauses`. Those that suit a wavefront are *regular*, and have a `program`.
+    """
+
+    def __init__(self, text: str, /, goal: str, lengths: Any = None, **declared: str) -> None:
+        self.text, self.goal, self.named_lengths, self.declared = text, goal, lengths, declared
+        is_table = {name: isinstance(own, str) and "->" in own for name, own in declared.items()}
+        self.weights = {n: read_axes(n, own) for n, own in declared.items() if not is_table[n]}
+        self.tables = {n: read_table(n, own) for n, own in declared.items() if is_table[n]}
+        self._own, self._of_goal = read_rules(text), read_goal(goal, GOAL)
+        self.statements = [*self._own, *self._of_goal]
+
+    @cached_property
+    def regular(self) -> tuple[Signature, list[Statement]]:
+        """The signature, and the statements with each item's positions moved first."""
+        return infer(self._own, self._of_goal, self.weights)
 
     def program(self, given: Iterable[str] | None = None) -> Program:
         """The program, in which any weight that is not `given` is the semiring's one."""
         return _compile(self, frozenset(() if given is None else self.weights.keys() - given))
 
+    @cached_property
+    def _refusal(self) -> ValueError | None:
+        try:
+            self.program()
+        except ValueError as error:
+            return error
+        return None
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        factors = (own for statement in self.statements for own in (statement[0], *statement.body))
+        return not self.tables and not any(
+            own.is_comparison or any(isinstance(i.variable, Compound) for i in own.indices)
+            for own in factors
+        )
+
+    @cached_property
+    def is_regular(self) -> bool:
+        """Whether it has a `program`."""
+        if not self._is_plain or self._refusal:
+            return False
+        found = {*self.regular[0].lengths}
+        return self.named_lengths is None or found == {*self.named_lengths} >= self._constants
+
+    @property
+    def _constants(self) -> set[str]:
+        if self.named_lengths is None:
+            return set()
+        return vocabulary.named_sizes(self.statements, self.weights, self.tables)
+
+    @cached_property
+    def lengths(self) -> tuple[str, ...]:
+        """The sizes that examples may differ in."""
+        return (self.regular if self.is_regular else self.general)[0].lengths
+
+    @cached_property
+    def general(self) -> tuple[Vocabulary, list[Statement]]:
+        """The vocabulary, and the statements as plain products."""
+        lengths = self.regular[0].lengths if self.is_regular else self.named_lengths
+        with self._as_regular_if_large():
+            return vocabulary.infer(
+                self.statements, self.weights, self.tables, lengths, self._constants
+            )
+
+    @cached_property
+    def clauses(self) -> Clauses:
+        """Those of the goal."""
+        known, statements = self.general
+        with self._as_regular_if_large():
+            return Clauses(
+                known, known.items, (*(clause_of(known, s) for s in statements),), (GOAL,)
+            )
+
+    def clauses_for(self, given: Iterable[str]) -> Clauses:
+        """The clauses, in which any weight that is not `given` is the semiring's one."""
+        return _without(self, frozenset(self.weights.keys() - given))
+
+    def likely_mistakes(self) -> list[str]:
+        """Warnings, for rules whose lengths are only those that the goal names."""
+        return [*vocabulary.unnamed_lengths(*self.general)]
+
+    @contextmanager
+    def _as_regular_if_large(self) -> Iterator[None]:
+        """Only regular rules can be very large, so the mistake is whatever keeps these from it."""
+        try:
+            yield
+        except TooLargeError as error:
+            raise (self._is_plain and self._refusal) or error from None
+
     def _key(self) -> tuple:
-        return self.text, self.goal, tuple(self.weights.items())
+        return self.text, self.goal, self.named_lengths, tuple(self.declared.items())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Rules) and self._key() == other._key()
@@ -170,7 +253,17 @@ class Rules:
         return hash(self._key())
 
     def __reduce__(self) -> tuple:
-        return partial(Rules, self.text, self.goal, **self.weights), ()
+        return partial(Rules, self.text, self.goal, self.named_lengths, **self.declared), ()
+
+
+@lru_cache(maxsize=256)
+def _without(source: Rules, absent: frozenset[str]) -> Clauses:
+    if not absent:
+        return source.clauses
+    return source.clauses.with_clauses(
+        replace(own, weights=tuple(w for w in own.weights if w.name not in absent))
+        for own in source.clauses.clauses
+    )
 
 
 @lru_cache(maxsize=256)
@@ -178,15 +271,16 @@ def _compile(source: Rules, absent: frozenset[str]) -> Program:
     def without_absent(factor: Factor) -> list[Product]:
         return [()] if factor.name in absent else [(factor,)]
 
-    statements = [new for old in source.rules for new in rewritten(old, without_absent)]
+    signature, written = source.regular
+    statements = [new for old in written for new in rewritten(old, without_absent)]
     try:
-        return _with_variants_if_cyclic(source.signature, statements)
+        return _with_variants_if_cyclic(signature, statements)
     except ValueError:
         # An item for a sum has one region for all its products. Apart, they can prove more.
         if not _can_multiply_out(statements):
             raise
     statements = [new for old in statements for new in multiplied_out(old)]
-    return _with_variants_if_cyclic(source.signature, statements)
+    return _with_variants_if_cyclic(signature, statements)
 
 
 def _can_multiply_out(statements: list[Statement]) -> bool:
@@ -218,7 +312,7 @@ def _program(signature: Signature, statements: list[Statement]) -> Program:
         for term, rule in written.items()
         if zone_of(signature, term, regions)
     }
-    order = ordering.order(signature, written, regions)
+    order = ordering.order(signature, list(written), regions)
     useful = analysis.useful_zones(signature, list(written), regions)
     terms = fitting.buildable([term for term, _ in useful])
     if not any(term.head == GOAL for term in terms):

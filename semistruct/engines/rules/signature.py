@@ -7,9 +7,9 @@ from typing import Literal, TypeAlias
 
 from semistruct.engines.rules.axes import Axes
 from semistruct.engines.rules.expressions import Statement, rewritten
-from semistruct.engines.rules.syntax import SUM_IN_GOAL, Factor, Index, mistake, quoted
+from semistruct.engines.rules.syntax import Factor, Index, mistake, quoted
 
-Form: TypeAlias = Literal["sequence", "grid", "spans"]
+Form: TypeAlias = Literal["sequence", "grid", "spans", "nests"]
 # How many values an index takes: the largest of these.
 Extent: TypeAlias = tuple[Index, ...]
 
@@ -34,7 +34,7 @@ class Signature:
 
     def length_of(self, extent: Extent) -> str | None:
         """The length that an index runs to, or None for a label."""
-        return extent[0].variable if extent[0].variable in self.positions else None
+        return extent[0].variable if extent and extent[0].variable in self.positions else None
 
     def extents(self, factors: Iterable[Factor]) -> dict[str, Extent]:
         """How many values each variable takes: as many as an item has there, or else a weight."""
@@ -53,7 +53,7 @@ def infer(
 ) -> tuple[Signature, list[Statement]]:
     """The signature, and the rules and the goal's with each item's positions moved first."""
     first_lines = {rule.head.name: rule.line for rule in reversed(rules)}
-    ranks = _check_names(rules, goal, weights, first_lines)
+    ranks = check_names(rules, goal, weights)
     axes = Axes([*rules, *goal], weights)
     lengths = _find_lengths(rules, goal, weights, axes)
     axes.check(lengths)
@@ -102,13 +102,11 @@ def infer(
     return Signature(form, positions, items, weights), rules + goal
 
 
-def _check_names(
-    rules: list[Statement],
-    goal: list[Statement],
-    weights: Mapping[str, tuple[Index, ...]],
-    first_lines: Mapping[str, str],
+def check_names(
+    rules: list[Statement], goal: list[Statement], weights: Mapping[str, tuple[Index, ...]]
 ) -> dict[str, int]:
     """How many indices each item has."""
+    first_lines = {rule.head.name: rule.line for rule in reversed(rules)}
     ranks: dict[str, int] = {}
     for head, _, line in rules:
         ranks.setdefault(head.name, len(head.indices))
@@ -173,7 +171,7 @@ def _find_lengths(
         raise mistake(
             goal[0].line,
             "the goal names no length. Put a size from the weights' axes where the recurrence "
-            f'ends, as in "F[n]", "D[n, m]" or "S[0, n]". {SUM_IN_GOAL}',
+            'ends, as in "F[n]", "D[n, m]" or "S[0, n]"',
         )
     for length in lengths:
         if length in used:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from semistruct.engines.rules.bounds import ZERO, Bound, Region, Zone, between, bounds_of
 from semistruct.engines.rules.signature import Signature
-from semistruct.engines.rules.syntax import SUM_IN_GOAL, Factor, Index, Rule, is_goal, mistake
+from semistruct.engines.rules.syntax import Factor, Index, Rule, mistake
 
 
 def slot(number: int) -> str:
@@ -115,17 +115,7 @@ def to_term(signature: Signature, rule: Rule) -> Term:
                 return Index(slot(other), index.offset - head.indices[other].offset)
         if is_span and index.variable:
             return Index(SPLIT, index.offset)
-        if is_goal(rule.line):
-            raise mistake(
-                rule.line, f"{antecedent} is not at a constant distance from the end. {SUM_IN_GOAL}"
-            )
-        raise mistake(
-            rule.line,
-            f"{antecedent} is not at a constant distance from the position that the rule builds. "
-            'Only spans may sum over a position, and their goal looks like "S[0, n]". For steps of '
-            "several lengths, keep the length so far in a label, as in "
-            "Open[t+1, d+1] += Open[t, d]",
-        )
+        raise mistake(rule.line, f"{antecedent} is not at a constant distance from the head")
 
     antecedents = []
     for antecedent in (factor for factor in rule.body if factor.name in signature.items):
