@@ -48,7 +48,7 @@ def test_imports_point_down(path):
 
 # The same inside engines/. Its first two stages are plain data, and import no JAX.
 STAGES = [
-    ["charts", "decode", "spanning_trees"],
+    ["charts", "decode", "spanning_trees", "running_total"],
     ["dispatch", "band"],
     ["decoding", "sparse_grammars"],
     ["products", "spanning"],

@@ -109,7 +109,7 @@ class AffineAlignmentCRF(Paths):
         lengths: Int[ArrayLike, "*#batch"] | None = None,
         target_lengths: Int[ArrayLike, "*#batch"] | None = None,
     ) -> "AffineAlignmentCRF":
-        """The same for numbered letters, where a match scores `substitutions[source[i], target[j]]`.
+        """The same for numbered letters: a match scores `substitutions[source[i], target[j]]`.
 
         Scores, their gradients and the best path are found with no array of those matches.
 
@@ -117,7 +117,8 @@ class AffineAlignmentCRF(Paths):
         >>> import semistruct as ss
         >>> source, target = ([*map("ACGT".index, text)] for text in ("TTTTGATCA", "GATCACCCC"))
         >>> scores = 3 * np.eye(4) - 1, -1.0, -1.0
-        >>> float(ss.AffineAlignmentCRF.from_sequences(source, target, *scores, local=True).max_score())
+        >>> dist = ss.AffineAlignmentCRF.from_sequences(source, target, *scores, local=True)
+        >>> float(dist.max_score())
         10.0
         """
         scores = {"substitutions": substitutions, "gap_open": gap_open, "gap_extend": gap_extend}

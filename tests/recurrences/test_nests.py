@@ -207,3 +207,26 @@ def test_it_can_be_pickled_and_exported():
     exported = jax.export.export(jax.jit(questions), platforms=("cpu", "cuda", "tpu"))(dist)
     loaded = jax.export.deserialize(exported.serialize())
     chex.assert_trees_all_close(loaded.call(dist), questions(dist), rtol=1e-5, atol=1e-6)
+
+
+def test_a_position_may_index_an_axis_that_is_no_length():
+    rules = "F[j] += first[j-1]; F[j] += F[i] * later[j-i-1]"
+    dist = ss.Recurrence(rules, goal="F[n]", first="D", later="n")(
+        first=[0.0, 0], later=np.zeros(5)
+    )
+    assert dist.evaluate(ss.Count()) == 2**3 + 2**2
+
+
+def test_portably_a_sum_over_labels_is_a_matrix_product_and_memory_is_linear(monkeypatch):
+    monkeypatch.setenv("SEMISTRUCT_KERNELS", "0")
+    jax.clear_caches()
+
+    def lowered(n):
+        given = {"start": np.zeros(8, "f"), "move": np.zeros((8, 8), "f")}
+        run = jax.jit(lambda own: PAPERS["semi-Markov"].recurrence(**own).marginals())
+        return run.lower(given | {"segment": np.zeros((n, 4, 8), "f")})
+
+    program, n = lowered(2000), 2000
+    assert "dot_general" in program.as_text()
+    assert program.compile().memory_analysis().temp_size_in_bytes < 40 * (n * 4 * 8) * 4
+    jax.clear_caches()

@@ -21,7 +21,7 @@ _SEQUENCES = {"source": ("lengths", "A"), "target": ("target_lengths", "B")}
 
 
 class Letters(Paths):
-    """Its rules look each pair up. Once it has `moves`, which are a whole grid, they read arrays."""
+    """Its rules look each pair up. Once it has `moves`, a whole grid, they read arrays."""
 
     _layout_axes: ClassVar = {"source": "n", "target": "m"} | Paths._layout_axes
 
