@@ -136,7 +136,9 @@ def expectation(model: Model, features: dict[str, Array]) -> Float[Array, "..."]
         features = {name: feature.astype(example._dtype()) for name, feature in features.items()}
         point = {n: example._scores().get(n, jnp.zeros_like(f)) for n, f in features.items()}
         weights = jax.tree.map(semiring._lift_pair, *jax.jvp(potentials, (point,), (features,)))
-        return semiring.lower(example._or_empty(semiring, example._total(semiring, weights)))
+        # A bonus may change the rules that the weights are for.
+        owner = example._with_bonus(point["parts"]) if "parts" in point else example
+        return semiring.lower(example._or_empty(semiring, owner._total(semiring, weights)))
 
     shapes = [batched(features[name], axes[name]).shapes[0] for name in sorted(features)]
     return each(model._as_given(), mean, Batched(features, shapes))

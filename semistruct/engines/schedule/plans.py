@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 from semistruct.engines.rules import polyhedra, regions, transforms
@@ -242,7 +242,11 @@ class _Planner:
                 holds = [*polyhedra.projected(holds, {*kept, time_at(depth)})]
                 own_bounds = (c for c in holds if c.coefficient(time_at(depth)))
                 found.append(polyhedra.irredundant(own_bounds, self.rules.facts))
-            return tuple(dict.fromkeys(found))
+            for own in [*found]:
+                found.remove(own)
+                within = partial(polyhedra.implies, [*own, *self.rules.facts])
+                found += [] if any(all(map(within, other)) for other in found) else [own]
+            return tuple(found)
 
         by_lengths = bounds({*map(time_at, range(depth)), *self.rules.symbols})
         return Sweep(time_at(depth), by_lengths, bounds({*self.rules.sizes}), body)
