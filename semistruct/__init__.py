@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from semistruct import corpus, metrics
+from semistruct.automata.automaton import Automaton
 from semistruct.corpus.tree import Tree
 from semistruct.distributions.affine_alignment import AffineAlignmentCRF
 from semistruct.distributions.alignment import AlignmentCRF
@@ -54,6 +55,7 @@ __all__ = [
     "UNKNOWN",
     "AffineAlignmentCRF",
     "AlignmentCRF",
+    "Automaton",
     "Boolean",
     "CategoricalHMM",
     "Count",

@@ -16,7 +16,7 @@ LAYERS = [
     ["cli"],
     ["models"],
     ["plot", "nn"],
-    ["grammar"],
+    ["grammar", "automata"],
     ["transitions"],
     ["corpus", "metrics"],
     ["learning"],
@@ -48,6 +48,7 @@ def test_imports_point_down(path):
 
 # The same inside engines/. Its first two stages are plain data, and import no JAX.
 STAGES = [
+    ["graphs"],
     ["charts", "decode", "spanning_trees", "running_total"],
     ["dispatch", "band"],
     ["decoding", "sparse_grammars"],

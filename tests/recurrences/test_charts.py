@@ -99,7 +99,7 @@ def test_explain_shows_the_order_the_loops_and_the_memory():
     text = PAPERS["semi-Markov"].recurrence.explain()
     for line in "fill F[@0, @1] where @0 = @t0:", "for i from max(0, j-#D) to j-1:", "by: kernel":
         assert line in text
-    assert "M keeps its last 4 steps" in PAPERS["Gotoh"].recurrence.explain()
+    assert "sum #4 keeps its last 4 steps" in PAPERS["Gotoh"].recurrence.explain()
     assert "the sum over the splits @k of T[@0, @k] * T[@k, @1]" in BRACKETS.explain()
 
 

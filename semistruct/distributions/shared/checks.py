@@ -30,6 +30,16 @@ def numpy_for(*arrays: Any) -> Any:
     return np if is_small else jnp
 
 
+def host_numpy_for(*arrays: Any) -> Any:
+    """NumPy for arrays of any size, unless one is traced."""
+    return np if all(map(is_concrete, arrays)) else jnp
+
+
+def under_grad(value: Any) -> Any:
+    """`value` without its derivatives. If only those were traced, it is concrete."""
+    return value if is_concrete(value) else jax.lax.stop_gradient(value)
+
+
 def _as_array(name: str, value: Any) -> Array | np.ndarray:
     if isinstance(value, jax.Array):
         return value

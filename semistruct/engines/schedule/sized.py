@@ -28,6 +28,8 @@ class Sized:
 
     plan: Plan
     sizes: Mapping[str, int]
+    # A bound on a derivation's nodes that follows from the tables, if the caller knows one.
+    known_nodes: int | None = None
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -114,6 +116,8 @@ class Sized:
     @cached_property
     def most_nodes(self) -> tuple[int, bool]:
         """How many nodes a walk has room for, and whether every derivation surely fits."""
+        if self.known_nodes is not None:
+            return self.known_nodes, True
         if (bound := _node_bound(self.plan)) is not None:
             return max(math.ceil(sum(n * self.symbols.get(name, 1) for name, n in bound)), 1), True
         # From the goal down to a leaf, an item is met once in a step at most.
@@ -124,14 +128,14 @@ class Sized:
         return max(min(most, room), 1), most <= room
 
 
-def sized(plan: Plan, sizes: Mapping[str, int]) -> Sized:
+def sized(plan: Plan, sizes: Mapping[str, int], known_nodes: int | None = None) -> Sized:
     """JAX compares these by identity, so the same sizes give the same one."""
-    return _sized(plan, tuple(sizes.items()))
+    return _sized(plan, tuple(sizes.items()), known_nodes)
 
 
 @lru_cache(maxsize=1024)
-def _sized(plan: Plan, sizes: tuple[tuple[str, int], ...]) -> Sized:
-    found, tables = Sized(plan, dict(sizes)), plan.rules.vocabulary.tables
+def _sized(plan: Plan, sizes: tuple[tuple[str, int], ...], known_nodes: int | None) -> Sized:
+    found, tables = Sized(plan, dict(sizes), known_nodes), plan.rules.vocabulary.tables
     for item in plan.items.values():
         if (cells := found.cells(item)) > MOST_CELLS:
             shown = ", ".join(f"{name}={size:,}" for name, size in sizes if name.isidentifier())

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from semistruct.engines.sparse_grammars.unary_rules import star
+from semistruct.engines.common.star import star
 from semistruct.semirings.log import Log
 
 T = TypeVar("T")

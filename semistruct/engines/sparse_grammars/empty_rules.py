@@ -15,10 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from semistruct.engines.common.star import star
 from semistruct.engines.sparse_grammars import equations, totals
 from semistruct.engines.sparse_grammars.equations import Block, Term
 from semistruct.engines.sparse_grammars.matrices import SparseMatrix
-from semistruct.engines.sparse_grammars.unary_rules import LARGEST_CYCLE, star
+from semistruct.engines.sparse_grammars.unary_rules import LARGEST_CYCLE
 from semistruct.semirings import values
 from semistruct.semirings.base import Semiring
 from semistruct.semirings.log import Log

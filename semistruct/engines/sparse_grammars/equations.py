@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from semistruct.engines.common.topology import Topology
+
 
 class Term(NamedTuple):
     """A rule, with the number of its weight. A rule that gives a word has no children."""
@@ -86,10 +88,7 @@ def reached(sources: Iterable[int], edges: Iterable[Sequence[int]]) -> set[int]:
 
 def components(edges: Int[np.ndarray, "edges 2"], size: int) -> Int[np.ndarray, " size"]:
     """A label for each symbol, which is shared by those that lead to each other."""
-    from scipy.sparse import coo_array, csgraph  # It is slow to import.
-
-    graph = coo_array((np.ones(len(edges)), edges.T.astype(np.int32)), (size, size))
-    return csgraph.connected_components(graph, connection="strong")[1]
+    return Topology(*edges.T, size).components()
 
 
 def in_blocks(terms: Sequence[Term], size: int) -> tuple[Block, ...]:

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from graphlib import TopologicalSorter
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
+from semistruct.engines.common.star import star
 from semistruct.engines.sparse_grammars.equations import components
 from semistruct.engines.sparse_grammars.matrices import SparseMatrix
 from semistruct.semirings import values
@@ -95,23 +95,6 @@ class UnaryRules:
         if self.depth == 0:
             return entered(below)
         return lax.scan(deepen, values.full_like(below, semiring.zero()), length=self.depth + 1)[0]
-
-
-def star(semiring: Semiring, matrix: Value) -> Value:
-    """The sum of all the powers of a square matrix."""
-
-    def through(paths: Value, pivot: Array) -> tuple[Value, None]:
-        row, column = values.take(paths, pivot), values.take(paths, pivot, axis=1)
-        loops = semiring._star(values.take(row, pivot))
-        onward = values.index(semiring.times(values.index(loops, None), row), None)
-        return semiring._plus(
-            paths, semiring.times(values.index(column, np.s_[:, None]), onward)
-        ), None
-
-    size = values.length(matrix)
-    paths, _ = lax.scan(through, matrix, jnp.arange(size))
-    ones = values.full_like(paths, semiring.one())
-    return semiring._plus(paths, values.select(jnp.eye(size, dtype=bool), ones, semiring.zero()))
 
 
 def _longest_path(edges: Int[np.ndarray, "edges 2"]) -> int:

@@ -1,0 +1,1 @@
+"""Weighted automata: their arcs, their files, and the operations on them."""

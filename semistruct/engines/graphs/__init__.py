@@ -1,0 +1,1 @@
+"""Graphs that are given as arrays of arcs: the order of their states, and their closure."""
