@@ -6,13 +6,13 @@ import sys
 
 import numpy as np
 
-from benchmarks import alignments, chains, language, rows, spanning
+from benchmarks import alignments, automata, chains, language, rows, spanning
 from benchmarks.rows import Row
 from benchmarks.runners import best_times, check_agreement, describe_machine
 from benchmarks.tasks import normal
 
 OURS = "semistruct"
-ROWS = [*rows.ROWS, *chains.ROWS, *spanning.ROWS, *alignments.ROWS, *language.ROWS]
+ROWS = [*rows.ROWS, *chains.ROWS, *spanning.ROWS, *alignments.ROWS, *language.ROWS, *automata.ROWS]
 
 
 def measure(row: Row) -> bool:

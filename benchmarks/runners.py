@@ -91,7 +91,9 @@ def torch_runner(function: Callable[..., Any], arrays: Arrays, gradient: bool = 
 def check_agreement(name: str, ours: Runner, peer: Runner) -> None:
     """Raise unless two runners give the same answers, to the float32 rounding of long sums."""
     answers = (peer.reference or peer.call)()
-    for mine, theirs in zip(ours.call(), answers, strict=peer.reference is None):
+    for mine, theirs in zip(
+        (ours.reference or ours.call)(), answers, strict=peer.reference is None
+    ):
         mine, theirs = (np.asarray(a.cpu() if hasattr(a, "cpu") else a) for a in (mine, theirs))
         tolerance = 0 if mine.dtype.kind == "i" else 2e-4
         np.testing.assert_allclose(

@@ -7,13 +7,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from semistruct.distributions.automaton_paths import AutomatonPaths
 from semistruct.distributions.derivation_tree import Derivation
 from semistruct.distributions.derivations import Derivations
+from semistruct.distributions.intersection import Intersection
 
 PAGE = Path(__file__).with_name("api.md")
 SUBPACKAGES = "corpus", "metrics", "models", "nn", "plot", "transitions"
 # By a public name, the classes that users get from it and never build.
-RESULTS = {"Recurrence": (Derivations, Derivation)}
+RESULTS = {"Automaton": (AutomatonPaths, Intersection), "Recurrence": (Derivations, Derivation)}
 
 
 def signature(function: Any) -> str:

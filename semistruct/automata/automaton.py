@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, Literal, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -103,7 +104,11 @@ class Automaton(Fields):
             name: None if own is None and name == "outputs" else _kept(name, own)
             for name, own in given
         }
-        self._store({"scores": scores, "final": final}, **arcs, _order=None, _epsilon_order=None)
+        # Even under `jit`, it is worth knowing which states are final.
+        with jax.ensure_compile_time_eval():
+            self._store(
+                {"scores": scores, "final": final}, **arcs, _order=None, _epsilon_order=None
+            )
         checks.check_not_empty("final", "state", self.num_states)
         for name, own in arcs.items():
             if isinstance(own, np.ndarray):
@@ -128,8 +133,7 @@ class Automaton(Fields):
 
         With cycles, sums come from a closure. An `IntractableError` names the cycle that stops one.
         """
-        is_start = np.arange(self.num_states) == self.start[..., None]
-        dist = self._distribution(AutomatonPaths, "_order", True, is_start, *self._options[:2])
+        dist = self._distribution(AutomatonPaths, self._field("_order"), self._options[:2])
         dist._check_closable()
         return dist
 
@@ -144,21 +148,15 @@ class Automaton(Fields):
         `marginals()` is `[..., n, V]`, and `argmax()` is the labels. `lengths` counts the real
         frames. The graph may have cycles.
         """
-        steps, anywhere = self.labels == EPSILON, np.ones(self.num_states, bool)
-        dist = self._distribution(
-            Intersection, "_epsilon_order", steps, anywhere, *self._options[2:4]
-        )
+        dist = self._distribution(Intersection, self._field("_epsilon_order"), self._options[2:4])
         dist._reading(emissions, lengths, vars(self)["_epsilon_run"])._check_closable()
         return dist
 
-    def _distribution(
-        self, kind: Any, order: str, is_step: Any, may_begin: Any, *blocks: str
-    ) -> Any:
-        if (found := self._field(order)) is None:
-            is_step &= self.scores != -jnp.inf
-            found = orders.traced(self.source, self.target, is_step, may_begin, self.start)
+    def _distribution(self, kind: Any, order: Any, blocks: Sequence[str]) -> Any:
         fields = {name: own for name, own in self._arrays().items() if name[0] != "_"}
-        return kind._of(fields, found, Blocks(*(vars(self)[name] for name in blocks)))
+        if order is None:
+            order = orders.traced(AutomatonPaths._of(fields, None, Blocks()), kind is Intersection)
+        return kind._of(fields, order, Blocks(*(vars(self)[name] for name in blocks)))
 
     def with_scores(
         self,

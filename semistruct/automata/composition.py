@@ -128,7 +128,8 @@ def composed(left: Graph, right: Graph) -> Graph:
     product, start = _Product(left, right), (left.start * right.size + right.start) * 2
     keys, moves = product.explored(start)
     (p, q), first = product.states(keys), np.searchsorted(keys, [start])
-    graph = Topology(*np.searchsorted(keys, moves[:2]), len(keys))
+    source, target = np.searchsorted(keys, moves[:2])
+    graph = Topology(source, target, len(keys))
     ends = np.flatnonzero(may_be_final(left.final)[p] & may_be_final(right.final)[q])
     is_kept = graph.reached(first) & graph.reversed().reached(ends)
     arcs, is_kept[first] = graph.among(is_kept), True

@@ -58,7 +58,7 @@ class _Rows:
     ) -> np.ndarray:
         def converted(some: list[str]) -> np.ndarray | None:
             try:
-                found = np.fromiter(map(convert, some), dtype, len(some))
+                found: np.ndarray = np.fromiter(map(convert, some), dtype, len(some))
             except (ValueError, OverflowError, KeyError):
                 return None
             # Python reads 1_000 as a number, and OpenFst does not.

@@ -1,16 +1,17 @@
 """The order of an automaton's states under all its arcs, and under its epsilon arcs alone."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from semistruct.automata.graph import may_be_final
+from semistruct.distributions.automaton_paths import AutomatonPaths
 from semistruct.distributions.shared import checks
 from semistruct.distributions.shared.arcs import EPSILON
+from semistruct.distributions.shared.batching import map_examples
+from semistruct.distributions.shared.compiling import compiled
 from semistruct.engines.common.topology import Topology
 from semistruct.engines.graphs.order import (
     DEAD_END,
@@ -83,16 +84,15 @@ def _longest_run(epsilons: Topology, order: Order) -> float:
     return np.inf if depth is None else depth
 
 
-@jax.jit
-@partial(jnp.vectorize, signature="(e),(e),(e),(s),()->(s,k)")
-def traced(
-    source: Int[Array, " E"],
-    target: Int[Array, " E"],
-    is_step: Bool[Array, " E"],
-    may_begin: Bool[Array, " S"],
-    start: Int[Array, ""],
-) -> Int[Array, "S 4"]:
+@compiled(gives="S 4", static=1, pads_if=lambda *_: False)
+def traced(graph: AutomatonPaths, of_epsilons: bool) -> Int[Array, "*batch S 4"]:
     """The order of arcs that could not be checked. With a bad one, all states are dead ends."""
-    states = jnp.concatenate([source, target, start[None]])
-    order = jnp.stack(traced_order(source, target, is_step, may_begin), -1)
-    return jnp.where(jnp.all((states >= 0) & (states < len(may_begin))), order, DEAD_END)
+
+    def of_one(own: AutomatonPaths) -> Array:
+        is_step = (own.scores != -jnp.inf) & ((own.labels == EPSILON) | (not of_epsilons))
+        may_begin = (jnp.arange(len(own.final)) == own.start) | of_epsilons
+        order = jnp.stack(traced_order(own.source, own.target, is_step, may_begin), -1)
+        states = jnp.concatenate([own.source, own.target, own.start[None]])
+        return jnp.where(jnp.all((states >= 0) & (states < len(own.final))), order, DEAD_END)
+
+    return map_examples(of_one, graph._batched())

@@ -53,7 +53,10 @@ def paths(automaton, most_labels=np.inf):
     outputs = automaton.labels if automaton.outputs is None else automaton.outputs
     for arcs, state in walks(automaton, most_labels):
         if (score := scores[[*arcs]].sum() + final[state]) > -np.inf:
-            spelt = (tuple(n for n in own[[*arcs]].tolist() if n >= 0) for own in (automaton.labels, outputs))
+            spelt = (
+                tuple(n for n in own[[*arcs]].tolist() if n >= 0)
+                for own in (automaton.labels, outputs)
+            )
             yield arcs, *spelt, score
 
 
@@ -91,6 +94,8 @@ def forward(automaton, emissions):
     closure = np.linalg.inv(np.eye(automaton.num_states) - matrix(automaton, weights * is_epsilon))
     vector = closure[automaton.start]
     for frame in np.exp(np.asarray(emissions, float)):
-        vector = vector @ matrix(automaton, weights * ~is_epsilon * frame[automaton.labels]) @ closure
+        vector = (
+            vector @ matrix(automaton, weights * ~is_epsilon * frame[automaton.labels]) @ closure
+        )
     total = vector @ np.exp(np.asarray(automaton.final, float))
     return np.log(total) if total > 1e-14 else -np.inf

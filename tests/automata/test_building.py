@@ -39,7 +39,7 @@ def test_each_pair_of_paths_counts_once(seed, few_states, monkeypatch):
 
 @pytest.mark.slow
 def test_scores_stay_differentiable_through_composition():
-    left, right = (random_automaton(seed, labels=1, epsilons=0.5, writes=True) for seed in (0, 1))
+    left, right = (random_automaton(seed, labels=1, epsilons=0.5, writes=True) for seed in (4, 5))
 
     def total(ours, theirs):
         return left.with_scores(ours).compose(right.with_scores(theirs)).paths().log_partition()
@@ -67,10 +67,16 @@ def test_what_compose_refuses():
 @pytest.mark.slow
 @pytest.mark.parametrize("blank", [0, 3])
 def test_the_ctc_topology_gives_ctc(blank):
-    labels, counts = np.array([[1, 1, 2, 2], [2, 1, 2, 1], [1, 1, 1, 1], [1, 2, 2, 2]]), [4, 2, 4, 0]
+    labels, counts = (
+        np.array([[1, 1, 2, 2], [2, 1, 2, 1], [1, 1, 1, 1], [1, 2, 2, 2]]),
+        [4, 2, 4, 0],
+    )
     logits, lengths = np.random.default_rng(0).normal(size=(4, 9, 4)).astype("f"), [9, 5, 6, 3]
     topology = Automaton.ctc_topology(4, blank=blank)
-    graphs = [topology.compose(Automaton.from_sequence(own[:n])) for own, n in zip(labels, counts, strict=True)]
+    graphs = [
+        topology.compose(Automaton.from_sequence(own[:n]))
+        for own, n in zip(labels, counts, strict=True)
+    ]
     ours = Automaton.stack(graphs).intersect(jax.nn.log_softmax(logits), lengths=lengths)
     theirs = ss.CTC(logits, labels, lengths=lengths, label_lengths=counts, blank=blank)
     for method in "log_partition", "marginals", "argmax", "entropy", "max_marginals":
@@ -109,14 +115,14 @@ def test_a_trie_shares_its_prefixes():
         Automaton.from_sequence("ac")
 
 
-PATTERNS = st.recursive(
-    st.sampled_from(["a", "b", "c", ".", "[ab]", "[^a]", "[b-c]", "ab", "()"]),
-    lambda inner: st.builds("{}{}".format, inner, inner)
-    | st.builds("({}|{})".format, inner, inner)
-    | st.builds("({}){}".format, inner, st.sampled_from(["*", "+", "?", "{2}", "{0}", "{2,}", "{1,3}", "{,2}"]))
-    | st.builds("{}ab*".format, inner),
-    max_leaves=6,
-)
+def longer(inner):
+    repeats = st.sampled_from(["*", "+", "?", "{2}", "{0}", "{2,}", "{1,3}", "{,2}"])
+    pairs = (st.builds(form.format, inner, inner) for form in ("{}{}", "({}|{})", "{}ab*{}"))
+    return st.one_of(*pairs, st.builds("({}){}".format, inner, repeats), inner)
+
+
+ATOMS = st.sampled_from(["a", "b", "c", ".", "[ab]", "[^a]", "[b-c]", "ab", "()"])
+PATTERNS = st.recursive(ATOMS, longer, max_leaves=6)
 
 
 @settings(max_examples=150)
@@ -129,7 +135,9 @@ def test_regular_expressions_match_as_pythons_do_with_one_path_each(pattern):
 
 def test_regular_expressions_over_names_and_numbers():
     tags = ["O", "B-PER", "I-PER", ".", "PRP$"]
-    found = plain.language(Automaton.from_regex("[^B-PER I-PER O PRP$] | B-PER I-PER? '.' | \\. PRP$", tags))
+    found = plain.language(
+        Automaton.from_regex("[^B-PER I-PER O PRP$] | B-PER I-PER? '.' | \\. PRP$", tags)
+    )
     assert found == Counter([(3,), (1, 3), (1, 2, 3), (3, 4)])
     assert plain.language(Automaton.from_regex("11 (0|1)", 12)) == Counter([(11, 0), (11, 1)])
 
@@ -153,7 +161,9 @@ def test_bad_regular_expressions(pattern, message):
 
 
 def test_a_drawing_has_every_state_and_arc_and_keeps_names_as_text():
-    graph = Automaton.from_text("0 1 <b>&\x1b 0.5\n1 1 <eps>\n1 0 x\n1 2", symbols=["<eps>", "<b>&\x1b", "x"])
+    graph = Automaton.from_text(
+        "0 1 <b>&\x1b 0.5\n1 1 <eps>\n1 0 x\n1 2", symbols=["<eps>", "<b>&\x1b", "x"]
+    )
     page = ElementTree.fromstring(graph._repr_svg_())
     texts = [own.text for own in page.iter() if own.tag.endswith("text")]
     assert sorted(texts) == sorted(["<b>&\\x1b/-0.5", "ε", "x", "0", "1", "-2"])

@@ -60,7 +60,9 @@ def saved(tmp_path):
 
 def test_costs_are_negated_and_zero_is_epsilon():
     graph = Automaton.from_text(TEXT)
-    assert_array_equal([graph.source, graph.target, graph.labels], [[2, 0, 2], [0, 1, 1], [3, -1, 7]])
+    assert_array_equal(
+        [graph.source, graph.target, graph.labels], [[2, 0, 2], [0, 1, 1], [3, -1, 7]]
+    )
     assert_array_equal([graph.scores, graph.final], [[-0.5, 0, 1.25], [-np.inf, -2, -np.inf]])
     assert (graph.start, graph.outputs) == (2, None)
     assert graph.to_text() == TEXT.replace("1\t2\n", "1\t2.0\n")

@@ -23,7 +23,10 @@ def close(actual, expected):
 
 
 def stack_of(count=24, **options):
-    graphs = [random_automaton(seed, states=3 + seed % 5, arcs=4 + seed % 9, **options) for seed in range(count)]
+    graphs = [
+        random_automaton(seed, states=3 + seed % 5, arcs=4 + seed % 9, **options)
+        for seed in range(count)
+    ]
     return graphs, ss.Automaton.stack(graphs)
 
 
@@ -34,10 +37,15 @@ def test_lattices_against_enumeration():
     labels, outputs = dist.labels_of(structures), dist.outputs_of(structures)
     for row, graph in enumerate(graphs):
         best = sorted(plain.paths(graph), key=lambda path: -path[-1])[:4]
-        assert [own[row] for own in labels] == [[*own[1]] for own in best] + [None] * (4 - len(best))
+        assert [own[row] for own in labels] == [[*own[1]] for own in best] + [None] * (
+            4 - len(best)
+        )
         assert [own[row] for own in outputs[: len(best)]] == [[*own[2]] for own in best]
         close(scores[: len(best), row], [own[-1] for own in best])
-        close(marginals[row], np.pad(plain.closed_form(graph)[1], (0, batch.num_arcs - graph.num_arcs)))
+        close(
+            marginals[row],
+            np.pad(plain.closed_form(graph)[1], (0, batch.num_arcs - graph.num_arcs)),
+        )
 
 
 @pytest.mark.slow
@@ -78,7 +86,9 @@ def test_intersections_against_dense_matrices(cycles):
 
 @pytest.mark.slow
 def test_where_paths_read_the_same_labels():
-    graph = ss.Automaton([0] * 3, [1] * 3, [0, 0, 1], np.log([0.3, 0.3, 0.4]), [NO, 0], outputs=[7, 8, 9])
+    graph = ss.Automaton(
+        [0] * 3, [1] * 3, [0, 0, 1], np.log([0.3, 0.3, 0.4]), [NO, 0], outputs=[7, 8, 9]
+    )
     dist = graph.intersect(np.zeros((1, 2)))
     close(np.exp(dist.log_prob([[0], [1]])), [0.6, 0.4])
     assert (dist.argmax().tolist(), dist.best_outputs()) == ([1], [9])
@@ -90,27 +100,45 @@ def test_where_paths_read_the_same_labels():
 def test_a_long_run_of_epsilons():
     states = np.arange(300)
     labels = np.where(states == 290, 1, EPSILON)
-    graph = ss.Automaton(states + 1, states, labels, 0 * states, [0] + [NO] * 300, start=300, outputs=states)
+    graph = ss.Automaton(
+        states + 1, states, labels, 0 * states, [0] + [NO] * 300, start=300, outputs=states
+    )
     assert graph.intersect(np.zeros((1, 2))).best_outputs() == [*states[::-1]]
 
 
 def looped(score, label=0):
     """From 0 to 3, with the cycles 1 -> 2 -> 1 and 3 -> 3."""
     scores = jnp.array([0, 0, score, 0, -1])
-    return ss.Automaton([0, 1, 2, 2, 3], [1, 2, 1, 3, 3], [0, label, label, 0, 0], scores, [NO] * 3 + [0])
+    return ss.Automaton(
+        [0, 1, 2, 2, 3], [1, 2, 1, 3, 3], [0, label, label, 0, 0], scores, [NO] * 3 + [0]
+    )
 
 
 @pytest.mark.slow
 def test_a_cycle_that_stops_a_method_is_named():
     key, named = jax.random.key(0), "cycle 1 -> 2 -> 1"
     for ask in (
-        *(lambda d: d.sample(key), lambda d: d.top_k(2), lambda d: d.mbr(), lambda d: d.log_count()),
-        *(lambda d: d.max_marginals(), lambda d: d.condition([1] * 5), lambda d: d.evaluate(ss.Count())),
+        *(
+            lambda d: d.sample(key),
+            lambda d: d.top_k(2),
+            lambda d: d.mbr(),
+            lambda d: d.log_count(),
+        ),
+        *(
+            lambda d: d.max_marginals(),
+            lambda d: d.condition([1] * 5),
+            lambda d: d.evaluate(ss.Count()),
+        ),
     ):
         with pytest.raises(ss.IntractableError, match=named):
             ask(looped(-1.0).paths())
     level = looped(0.0).paths()
-    for ask in level.log_partition, level.marginals, level.entropy, lambda: level.kl_divergence(level):
+    for ask in (
+        level.log_partition,
+        level.marginals,
+        level.entropy,
+        lambda: level.kl_divergence(level),
+    ):
         with pytest.raises(ss.IntractableError, match=f"diverges at the {named}, whose score is 0"):
             ask()
     assert_array_equal(level.argmax(), [1, 1, 0, 1, 0])
@@ -120,7 +148,9 @@ def test_a_cycle_that_stops_a_method_is_named():
         jax.grad(lambda score: looped(score).paths().log_partition())(0.5)
     with pytest.raises(ss.IntractableError, match=f"epsilon {named}"):
         looped(0.0, EPSILON).intersect(np.zeros((2, 1))).log_partition()
-    total, entropy, best = jax.jit(lambda d: (d.log_partition(), d.entropy(), d.argmax()))(looped(0.5).paths())
+    total, entropy, best = jax.jit(lambda d: (d.log_partition(), d.entropy(), d.argmax()))(
+        looped(0.5).paths()
+    )
     assert np.isnan([total, entropy]).all()
     assert np.all(best == -1)
 
@@ -183,7 +213,15 @@ def test_traced_arcs():
         graph = ss.Automaton(**(arrays := random_arcs(seed)))
         close(totals(arrays), [plain.closed_form(graph)[0], plain.forward(graph, np.ones((2, 3)))])
     assert np.isnan(totals(arrays | {"target": arrays["target"] + 3})).all()
-    assert np.isnan(totals(arrays | {"target": arrays["source"] * 0 + arrays["start"], "source": arrays["source"] * 0 + arrays["start"]})[0])
+    assert np.isnan(
+        totals(
+            arrays
+            | {
+                "target": arrays["source"] * 0 + arrays["start"],
+                "source": arrays["source"] * 0 + arrays["start"],
+            }
+        )[0]
+    )
 
 
 @pytest.mark.slow
@@ -208,7 +246,10 @@ def test_stacks_of_one_size_share_a_program_and_have_gradients():
         return jax.grad(lambda own: own.paths().log_partition().sum(), allow_int=True)(batch).scores
 
     for first in 0, 3:
-        graphs = [random_automaton(first + n, states=4 + n, arcs=6 + first + n, epsilons=0) for n in range(3)]
+        graphs = [
+            random_automaton(first + n, states=4 + n, arcs=6 + first + n, epsilons=0)
+            for n in range(3)
+        ]
         batch = pickle.loads(pickle.dumps(ss.Automaton.stack(graphs, num_states=8, num_arcs=12)))
         close(loss(batch)[1, : 7 + first], plain.closed_form(graphs[1])[1])
     assert len(traces) == 1
@@ -227,7 +268,10 @@ def test_no_arcs():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"target": [1, 2]}, r"target must be from 0 to 1, since final has 2 states; got 2 at \[1\]"),
+        (
+            {"target": [1, 2]},
+            r"target must be from 0 to 1, since final has 2 states; got 2 at \[1\]",
+        ),
         ({"source": [-1, 0]}, "source must be from 0 to 1"),
         ({"start": 2}, "start must be from 0 to 1"),
         ({"labels": [0, -2]}, "labels must be from 0 up, or Automaton.EPSILON; got -2"),
@@ -238,7 +282,13 @@ def test_no_arcs():
     ],
 )
 def test_bad_arguments_are_named(change, message):
-    good = {"source": [0, 0], "target": [1, 1], "labels": [0, 1], "scores": [0, 0], "final": [NO, 0]}
+    good = {
+        "source": [0, 0],
+        "target": [1, 1],
+        "labels": [0, 1],
+        "scores": [0, 0],
+        "final": [NO, 0],
+    }
     with pytest.raises(ValueError, match=message):
         ss.Automaton(**good | change)
 
@@ -247,5 +297,5 @@ def test_frames_must_have_every_label_and_divergences_the_same_arcs():
     graph, other = map(ss.Automaton.from_sequence, ([0, 3], [0, 2]))
     with pytest.raises(ValueError, match=r"has the label 3.*at least 4; got \[2, 3\]"):
         graph.intersect(np.zeros((2, 3)))
-    with pytest.raises(ValueError, match="same arcs and start, but its labels differs"):
+    with pytest.raises(ValueError, match="same arcs, but differs in its labels"):
         graph.paths().kl_divergence(other.paths())

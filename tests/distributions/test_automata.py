@@ -5,14 +5,19 @@ import numpy as np
 
 import semistruct as ss
 from tests.automata import plain
-from tests.distributions.conformance import WORDS, Conformance, Variant
+from tests.distributions.conformance import LENGTHS, WORDS, Conformance, Variant
 from tests.distributions.conformance.suite import by_length
 
 LABELS = 3
 
 
 def automaton_of(arcs, scores, final, start):
-    return ss.Automaton(*np.transpose(arcs), scores, final, start=start)
+    """In the usual batch each row has its own arcs, and in any other they share them."""
+    arrays = [*np.transpose(arcs)]
+    if np.shape(scores)[:-1] == LENGTHS.shape and isinstance(scores, np.ndarray):
+        arrays = [np.tile(own, (len(LENGTHS), 1)) for own in arrays]
+        start = start + 0 * LENGTHS
+    return ss.Automaton(*arrays, scores, final, start=start)
 
 
 class TestIntersection(Conformance):
@@ -52,10 +57,14 @@ class TestIntersection(Conformance):
 
 
 class TestEpsilons(Variant):
-    """Epsilons come first, last and two in a row. Only state 0 is final, so labels have one path."""
+    """Epsilons come first, last and two in a row. Only 0 is final, so labels have one path."""
 
     padded, shapes, build = ("emissions",), TestIntersection.shapes, TestIntersection.build
-    listing, parts, is_read = TestIntersection.listing, TestIntersection.parts, TestIntersection.is_read
+    listing, parts, is_read = (
+        TestIntersection.listing,
+        TestIntersection.parts,
+        TestIntersection.is_read,
+    )
     arcs = (3, 1, -1), (1, 0, -1), (3, 3, 0), (1, 2, 1), (2, 1, -1), (2, 3, 0), (0, 3, 2)
     start, states = 3, 4
 
@@ -69,7 +78,17 @@ class TestPaths(Conformance):
     padded = ("final",)
     long = 2_000
     starts = (2, 4, 0, 3, 1)
-    arcs = (4, 2, 0), (0, 4, 1), (0, 2, -1), (3, 0, 2), (3, 0, 1), (3, 4, 0), (1, 3, 1), (1, 0, 0), (5, 3, 1)
+    arcs = (
+        (4, 2, 0),
+        (0, 4, 1),
+        (0, 2, -1),
+        (3, 0, 2),
+        (3, 0, 1),
+        (3, 4, 0),
+        (1, 3, 1),
+        (1, 0, 0),
+        (5, 3, 1),
+    )
     test_bad_length = test_shortest_arrays = test_padding_is_never_read = None
     test_bad_arguments_are_named = test_huge_ties_lose_no_probability = None
 
@@ -82,14 +101,17 @@ class TestPaths(Conformance):
         return automaton_of(self.arcs, scores["scores"], scores["final"], start).paths()
 
     def build_long(self, scores):
-        source = np.arange(2 * self.long) // 2
-        final = np.where(np.arange(self.long + 1) == self.long, scores["final"], -np.inf)
+        source, states = np.arange(len(scores["scores"])) // 2, np.arange(len(scores["final"]))
+        final = np.where(states == states[-1], scores["final"], -np.inf)
         return ss.Automaton(source, source + 1, source, scores["scores"] - 2, final).paths()
 
     def listing(self, length):
         graph = automaton_of(self.arcs, np.zeros(len(self.arcs)), np.zeros(6), self.starts[length])
         return [
-            (np.bincount(arcs, minlength=len(self.arcs)), [("final", state), *(("scores", arc) for arc in arcs)])
+            (
+                np.bincount(arcs, minlength=len(self.arcs)),
+                [("final", state), *(("scores", arc) for arc in arcs)],
+            )
             for arcs, state in plain.walks(graph)
         ]
 

@@ -134,10 +134,10 @@ class Arcs(ByRules):
         return q
 
     def _check_comparable(self, other: Self) -> None:
-        for name in "source", "target", "labels", "start":
+        for name in "source", "target", "labels":
             pair = vars(self)[name], vars(other)[name]
             if all(map(checks.is_concrete, pair)) and np.any(np.not_equal(*pair)):
-                raise ValueError(f"q must have the same arcs and start, but its {name} differs")
+                raise ValueError(f"q must have the same arcs, but differs in its {name}")
 
     def _check_acyclic(self, question: str) -> None:
         if self._block_sizes:
@@ -145,7 +145,7 @@ class Arcs(ByRules):
 
     def _check_closable(self) -> None:
         if max(self._block_sizes, default=0) > orders.LARGEST_COMPONENT:
-            order = self._order if checks.is_concrete(self._order) else None
+            order = np.asarray(self._order) if checks.is_concrete(self._order) else None
             members = None if order is None else order[..., 1] - order[..., 0]
             cycle = self._cycle(None if members is None else members == members.max())
             raise IntractableError(
@@ -275,10 +275,6 @@ class Arcs(ByRules):
         semiring = Log() if isinstance(request, Samples) else Max()
         proofs, scores = decode(self._closed(semiring, self._weights(Log())), request)
         return jax.vmap(self._structure, axis_size=len(scores))(proofs), scores
-
-    def __repr__(self) -> str:
-        sizes = ", ".join(f"{name}={size}" for name, size in self._sizes().items())
-        return f"{type(self).__name__}({sizes}, batch_shape={self.batch_shape})"
 
 
 def spelt(labels_of: Callable[..., np.ndarray | None], *arrays: Any) -> Any:

@@ -34,7 +34,7 @@ def map_examples(function: Callable[..., Any], *arguments: Batched) -> Any:
         mapped = _over_axis(mapped, in_axes, batch[axis])
     return mapped(
         *(
-            leaf.squeeze([axis for axis, size in enumerate(shape) if size == 1])
+            jnp.squeeze(leaf, [axis for axis, size in enumerate(shape) if size == 1])
             for leaf, shape in zip(leaves, shapes, strict=True)
         )
     )

@@ -159,7 +159,8 @@ class Fields(ABC):
         def show(value: Any) -> str:
             return f"{value.dtype}{list(value.shape)}" if hasattr(value, "dtype") else repr(value)
 
-        fields = self._arrays() | {n: getattr(self, n) for n in self._options if n[0] != "_"}
+        fields = self._arrays() | {name: getattr(self, name) for name in self._options}
+        fields = {n: own for n, own in fields.items() if n[0] != "_" or n in self._score_axes}
         return f"{type(self).__name__}({', '.join(f'{n}={show(v)}' for n, v in fields.items())})"
 
 

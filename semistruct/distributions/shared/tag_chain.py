@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Collection
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from semistruct.distributions.shared.by_rules import ByRules
 from semistruct.distributions.shared.compiling import compiled
 from semistruct.distributions.shared.model import at_least, forbid, tilt
 from semistruct.engines import dispatch
+from semistruct.engines.common.problem import Problem
 from semistruct.engines.decoding.derivation import Derivation
 from semistruct.engines.decoding.requests import Argmax, Request
 from semistruct.engines.products import filtering
@@ -180,7 +181,7 @@ class TagChain(ByRules):
 
     def _packed_filter(self, in_logs: bool) -> Float[Array, "steps K"]:
         weights = {name: scores for name, scores in self._potentials().items() if name != "end"}
-        return filtering.filtered(self._problem(weights), in_logs)
+        return filtering.filtered(cast(Problem, self._problem(weights)), in_logs)
 
     def _next_start(self, step: Float[Array, "K K"] | None) -> Float[Array, " K"]:
         links, tags = self._links(), self._choices()

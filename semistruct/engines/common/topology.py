@@ -75,7 +75,8 @@ class Topology(NamedTuple):
         for _ in range(len(np.unique(self.source))):
             offers = best[self.source] + scores
             if not len(better := np.flatnonzero(offers > best[self.target])):
-                into, better = self._best_into(np.arange(len(scores)), scores), np.argmax(scores)
+                into = self._best_into(np.arange(len(scores)), scores)
+                better = np.argmax(scores, keepdims=True)
                 break
             into = np.where((new := self._best_into(better, offers)) >= 0, new, into)
             best = np.where(new >= 0, offers[new], best)

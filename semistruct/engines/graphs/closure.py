@@ -21,7 +21,9 @@ from semistruct.semirings.base import Semiring
 from semistruct.semirings.values import Value
 
 # The goal only gives the chart its size.
-_PARALLEL_ARCS = Rules("M[entry[e]] += arc[e]", "M[p] * any[p]", (), arc="E", entry="E -> P", any="P")
+_PARALLEL_ARCS = Rules(
+    "M[entry[e]] += arc[e]", "M[p] * any[p]", (), arc="E", entry="E -> P", any="P"
+)
 
 
 class Closure(NamedTuple):

@@ -88,7 +88,7 @@ def reached(sources: Iterable[int], edges: Iterable[Sequence[int]]) -> set[int]:
 
 def components(edges: Int[np.ndarray, "edges 2"], size: int) -> Int[np.ndarray, " size"]:
     """A label for each symbol, which is shared by those that lead to each other."""
-    return Topology(*edges.T, size).components()
+    return Topology(edges[:, 0], edges[:, 1], size).components()
 
 
 def in_blocks(terms: Sequence[Term], size: int) -> tuple[Block, ...]:

@@ -72,7 +72,7 @@ def _masked(kind, stand_in, mask_seed, seed):
 class StandIns(Suite):
     def masked(self, stand_in, count=None):
         cases = [_masked(type(self), stand_in, i, i) for i in range(count or len(DENSITIES))]
-        assert any(LENGTHS[case.avoidable].max() > 2 for case in cases)
+        assert any(LENGTHS[case.avoidable].max(initial=0) > 2 for case in cases)
         return cases
 
     @every_stand_in
