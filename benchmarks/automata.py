@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,8 @@ from benchmarks.rows import Row
 from benchmarks.runners import Arrays, Runner, best_times, describe_machine, jax_runner, print_table
 
 STATES, ARCS, LABELS = 20_000, 100_000, 30
+# Scores are multiples of one over this, so that the peers add up a path with no rounding.
+_FINENESS = 64
 
 
 def lattice(states: int = STATES, arcs: int = ARCS) -> ss.Automaton:
@@ -24,7 +27,8 @@ def lattice(states: int = STATES, arcs: int = ARCS) -> ss.Automaton:
     jumps = np.where(np.diff(source, prepend=-1), 1, rng.integers(1, 21, arcs))
     target, labels = np.minimum(source + jumps, states - 1), rng.integers(1, LABELS + 1, arcs)
     final = np.where(np.arange(states) == states - 1, 0, -np.inf)
-    return ss.Automaton(source, target, labels, rng.normal(size=arcs) - 2, final)
+    scores = np.round(_FINENESS * rng.normal(size=arcs)) / _FINENESS - 2
+    return ss.Automaton(source, target, labels, scores, final)
 
 
 def _bigrams() -> ss.Automaton:
@@ -85,38 +89,22 @@ def _best(graph: ss.Automaton) -> list[jax.Array]:
     return [graph.paths().argmax()]
 
 
-def _best_runner(find: Callable[[], Any], arcs_of: Callable[[Any], Iterator[tuple]]) -> Runner:
-    """A peer's path is a new automaton, whose arcs are told by their labels and costs."""
-
-    def reference() -> list[np.ndarray]:
-        graph = lattice()
-        counts, state = np.zeros(graph.num_arcs, np.int32), 0
-        for label, cost in arcs_of(find()):
-            own = np.flatnonzero((graph.source == state) & (graph.labels == label))
-            arc = own[np.argmin(np.abs(np.asarray(graph.scores)[own] + cost))]
-            counts[arc], state = 1, graph.target[arc]
-        return [counts]
-
-    return Runner(lambda: [find()], None, 0, reference)
+def _our_best(_: Arrays) -> Runner:
+    paths = (graph := lattice()).paths()
+    runner = jax_runner(_best, [graph])
+    return replace(runner, reference=lambda: [np.int32(_FINENESS * paths.score(*runner.call()))])
 
 
-def _along(start: int, onward: Callable[[int], list[tuple]]) -> Iterator[tuple]:
-    while arcs := onward(start):
-        ((label, cost, start),) = arcs
-        yield label, cost
+def _best_runner(find: Callable[[], Any], costs: Callable[[Any], Iterator[Any]]) -> Runner:
+    """Paths may tie, so their scores are compared, exactly."""
+    return Runner(lambda: [find()], None, 0, lambda: [-_FINENESS * sum(map(float, costs(find())))])
 
 
 def _pynini_best(_: Arrays) -> Runner:
     import pynini
 
-    def arcs_of(path: Any) -> Iterator[tuple]:
-        return _along(
-            path.start(), lambda s: [(a.ilabel, float(a.weight), a.nextstate) for a in path.arcs(s)]
-        )
-
-    return _best_runner(
-        partial(pynini.shortestpath, _compiled(lattice().to_text(), "standard")), arcs_of
-    )
+    find = partial(pynini.shortestpath, _compiled(lattice().to_text(), "standard"))
+    return _best_runner(find, lambda path: (a.weight for s in path.states() for a in path.arcs(s)))
 
 
 def _rustfst_best(_: Arrays) -> Runner:
@@ -130,13 +118,9 @@ def _rustfst_best(_: Arrays) -> Runner:
     columns = (own.tolist() for own in (graph.source, graph.target, graph.labels, graph.scores))
     for source, target, label, score in zip(*columns, strict=True):
         fst.add_tr(source, Tr(label, label, -score, target))
-
-    def arcs_of(path: Any) -> Iterator[tuple]:
-        return _along(
-            path.start(), lambda s: [(a.ilabel, a.weight, a.next_state) for a in path.trs(s)]
-        )
-
-    return _best_runner(fst.shortest_path, arcs_of)
+    return _best_runner(
+        fst.shortest_path, lambda path: (a.weight for s in path.states() for a in path.trs(s))
+    )
 
 
 def _reading(total: Callable[[str], list[Any]], is_new: bool, _: Arrays) -> Runner:
@@ -169,22 +153,18 @@ def _pynini_composing(_: Arrays) -> Runner:
     return Runner(lambda: [compose()], None, 0, lambda: _log_partition(compose()))
 
 
-def _on_the_lattice(function: Callable[..., Any], _: Arrays) -> Runner:
-    return jax_runner(function, [lattice()])
-
-
 ROWS = [
     Row(
         "lattice posteriors",
         [],
-        partial(_on_the_lattice, _posteriors),
+        lambda _: jax_runner(_posteriors, [lattice()]),
         {"pynini": _pynini_posteriors},
         target=10,
     ),
     Row(
         "lattice best path",
         [],
-        partial(_on_the_lattice, _best),
+        _our_best,
         {"pynini": _pynini_best, "rustfst": _rustfst_best},
         target=1,
     ),

@@ -20,7 +20,7 @@ from semistruct.automata import (
 )
 from semistruct.automata.graph import Graph, final_at, repeated
 from semistruct.automata.openfst import Spelling
-from semistruct.automata.symbols import Symbols, lines_of, names_in, table_of
+from semistruct.automata.symbols import Symbols, names_in, table_of, with_newlines
 from semistruct.corpus import byte_streams
 from semistruct.corpus.text import FilePath, read_lines
 from semistruct.distributions.automaton_paths import AutomatonPaths
@@ -338,7 +338,9 @@ class Automaton(Fields):
         if not isinstance(text, str):
             raise TypeError(f"text must be a string; got {type(text).__name__}. Try from_file")
         sides = _spellings(acceptor, symbols, output_symbols, shift)
-        return cls._of(openfst.read("text", lines_of(text), sides), *(own.symbols for own in sides))
+        return cls._of(
+            openfst.read("text", with_newlines(text), sides), *(own.symbols for own in sides)
+        )
 
     @classmethod
     def from_file(
@@ -353,8 +355,8 @@ class Automaton(Fields):
     ) -> Self:
         """As `from_text`, for a file, which may be packed."""
         sides = _spellings(acceptor, symbols, output_symbols, shift, encoding)
-        lines = [line.text for line in read_lines(path, encoding)]
-        graph = openfst.read(byte_streams.name_of(path), lines, sides)
+        text = "\n".join(line.text for line in read_lines(path, encoding))
+        graph = openfst.read(byte_streams.name_of(path), text, sides)
         return cls._of(graph, *(own.symbols for own in sides))
 
     def to_text(

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from semistruct.automata.graph import Graph
 from semistruct.automata.symbols import LARGEST_LABEL, names_in
-from semistruct.corpus.text import FileError, FilePath, split_words
+from semistruct.corpus.text import FileError, FilePath
 from semistruct.distributions.shared.arcs import EPSILON
 
 # States keep their numbers, so each number below the largest takes memory.
@@ -46,12 +46,37 @@ class Spelling(NamedTuple):
         return [names[number] for number in numbers]
 
 
+class _Words(NamedTuple):
+    """All the words of a text in one array, since a list for each line is slow to make."""
+
+    words: np.ndarray
+    # For each line.
+    firsts: Int[np.ndarray, " lines"]
+    counts: Int[np.ndarray, " lines"]
+    has_underscore: bool
+
+    @classmethod
+    def of(cls, text: str) -> "_Words":
+        codes = np.frombuffer(f" {text}\n".encode(errors="replace"), np.uint8)
+        is_gap = (codes == ord(" ")) | (codes == ord("\t")) | (codes == ord("\n"))
+        starts = np.flatnonzero(is_gap[:-1] & ~is_gap[1:])
+        bounds = np.append(0, np.searchsorted(starts, np.flatnonzero(codes == ord("\n"))))
+        # Python splits at other white space too.
+        is_plain = text.isascii() and np.all(is_gap | (codes > ord(" ")))
+        words = text.split() if is_plain else re.findall("[^ \t\n]+", text)
+        return cls(np.array([*words, "0"], object), bounds[:-1], np.diff(bounds), "_" in text)
+
+
 class _Rows:
     """Lines of one kind. A column is converted at once, and searched only if that fails."""
 
-    def __init__(self, path: FilePath, words: list[list[str]], is_own: np.ndarray) -> None:
-        self.path, self.lines = path, np.flatnonzero(is_own)
-        self.rows = [words[line] for line in self.lines.tolist()]
+    def __init__(self, path: FilePath, text: _Words, is_own: np.ndarray) -> None:
+        self.path, self.text, self.lines = path, text, np.flatnonzero(is_own)
+
+    def _words(self, column: int) -> list[str]:
+        """With "0" for a line that is too short."""
+        words, firsts, counts, _ = self.text
+        return words[np.where(counts > column, firsts + column, -1)[self.lines]].tolist()
 
     def _column(
         self, words: list[str], convert: Callable, dtype: type, is_good: Callable, cause: str
@@ -62,7 +87,8 @@ class _Rows:
             except (ValueError, OverflowError, KeyError):
                 return None
             # Python reads 1_000 as a number, and OpenFst does not.
-            is_plain = convert not in (int, float) or "_" not in "".join(some)
+            is_suspect = self.text.has_underscore and convert in (int, float)
+            is_plain = not (is_suspect and "_" in "".join(some))
             return found if is_plain and np.all(is_good(found)) else None
 
         if (found := converted(words)) is None:
@@ -72,7 +98,7 @@ class _Rows:
 
     def states(self, column: int) -> Int[np.ndarray, " rows"]:
         cause = f"a state must be a number from 0 to {LARGEST_STATE:,}; got {{}}"
-        words = [row[column] for row in self.rows]
+        words = self._words(column)
         return self._column(words, int, np.int64, lambda n: (n >= 0) & (n <= LARGEST_STATE), cause)
 
     def labels(self, column: int, spelling: Spelling) -> Int[np.ndarray, " rows"]:
@@ -84,21 +110,19 @@ class _Rows:
             if spelling.table is None
             else (spelling.table.__getitem__, "the label {} is not among the symbols")
         )
-        numbers = self._column(
-            [row[column] for row in self.rows], convert, np.int64, is_good, cause
-        )
+        numbers = self._column(self._words(column), convert, np.int64, is_good, cause)
         return np.where(numbers == 0, EPSILON, numbers - spelling.shift)
 
     def scores(self, column: int, advice: str = "") -> Float[np.ndarray, " rows"]:
-        words = [row[column] if len(row) > column else "0" for row in self.rows]
+        words = self._words(column)
         cause = "a cost must be a number or Infinity; got {}" + advice
         return 0.0 - self._column(words, float, np.float64, lambda costs: costs > -np.inf, cause)
 
 
-def read(path: FilePath, lines: Sequence[str], sides: Sequence[Spelling]) -> Graph:
+def read(path: FilePath, text: str, sides: Sequence[Spelling]) -> Graph:
     """An acceptor if it has one side, and a transducer if it has two."""
-    words = [*map(str.split if all(map(str.isascii, lines)) else split_words, lines)]
-    counts, least = np.fromiter(map(len, words), int, len(words)), 2 + len(sides)
+    words = _Words.of(text)
+    counts, least = words.counts, 2 + len(sides)
     is_arc, is_final = (counts == least) | (counts == least + 1), (counts == 1) | (counts == 2)
     if len(bad := np.flatnonzero((counts > 0) & ~is_arc & ~is_final)):
         advice = {5: "a transducer's, pass acceptor=False", 3: "an acceptor's, pass acceptor=True"}
@@ -113,9 +137,7 @@ def read(path: FilePath, lines: Sequence[str], sides: Sequence[Spelling]) -> Gra
     # As in OpenFst, the last line about a state counts, and the first line is about the start.
     for state, score in zip(last.tolist(), ends.scores(1), strict=True):
         final[state] = score
-    return Graph(
-        source, target, labels, scores, final, int(next(filter(None, words), ["0"])[0]), *outputs
-    )
+    return Graph(source, target, labels, scores, final, int(words.words[0]), *outputs)
 
 
 def written(graph: Graph, sides: Sequence[Spelling]) -> Iterator[str]:

@@ -13,19 +13,17 @@ Symbols: TypeAlias = Mapping[str, int] | Sequence[str] | FilePath
 LARGEST_LABEL = 2**31 - 2
 
 
-def lines_of(text: str) -> list[str]:
-    """Those of some text, however they end."""
-    return (
-        re.split("\r*\n|\r", text.lstrip("\ufeff"))
-        if "\r" in text
-        else text.lstrip("\ufeff").split("\n")
-    )
+def with_newlines(text: str) -> str:
+    """Some text with no byte-order mark, and with each line ending in a newline alone."""
+    return (re.sub("\r\r?\n|\r", "\n", text) if "\r" in text else text).lstrip("\ufeff")
 
 
 def table_of(symbols: Symbols, encoding: str | None = None) -> dict[str, int]:
     """By name, from a dict, a list in the labels' order, a symbol table's text or its path."""
     if isinstance(symbols, str) and "\n" in symbols:
-        return _read("symbols", (Line(*own) for own in enumerate(lines_of(symbols), 1)))
+        return _read(
+            "symbols", (Line(*own) for own in enumerate(with_newlines(symbols).split("\n"), 1))
+        )
     if isinstance(symbols, str | PathLike):
         return _read(symbols, read_lines(symbols, encoding))
     if not isinstance(symbols, Mapping | Sequence | np.ndarray):

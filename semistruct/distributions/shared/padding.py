@@ -41,7 +41,7 @@ class Padding(NamedTuple):
     def of(cls, model: Model, pads_lengths: bool, pads_batch: bool) -> "Padding":
         """The coarsest padding that adds little work. Of the batch, it pads the first axis."""
         sizes, batch = model._sizes(), model.batch_shape
-        entries = sum(array.size for array in model._arrays().values())
+        entries = sum(array.size for array in model._scores().values())
         is_busy = math.prod(batch) * model._work(sizes) > _MANY_PRODUCTS * entries
         is_light = entries <= (_MOST_ENTRIES if is_busy else _MOST_IDLE_ENTRIES)
         is_allowed = pads_lengths and model._may_pad() and is_light and 0 not in batch
@@ -84,7 +84,8 @@ class Padding(NamedTuple):
                 return leaf
             # No length, and a number that anything may be divided by.
             filler = np.array(leaf.dtype.kind == "f", leaf.dtype)
-            if not (on_host and leaf.size <= _MOST_ENTRIES_ON_THE_HOST):
+            is_cheap = isinstance(leaf, np.ndarray) or leaf.size <= _MOST_ENTRIES_ON_THE_HOST
+            if not (on_host and is_cheap):
                 widths = [(0, new - old, 0) for new, old in zip(shape, leaf.shape, strict=True)]
                 return lax.pad(leaf, filler, widths)
             padded = np.full(shape, filler)

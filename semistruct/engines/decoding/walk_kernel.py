@@ -119,6 +119,11 @@ class Walk(ExampleKernel):
         """Whether that walk's derivation exists, if any does."""
         return self.constant(True, BOOL)
 
+    def _skips_idle_nodes(self) -> Value:
+        """A search notes something at every choice, and a node's labels must be written."""
+        is_plain = isinstance(self, BestWalk | SampledWalks) and self._source.columns == 1
+        return self.constant(is_plain, BOOL)
+
     def compute(self) -> None:
         """Take each walk."""
         source = self._source
@@ -130,7 +135,8 @@ class Walk(ExampleKernel):
             with self.loop(0, self._nodes) as node:
                 self.terms[walk, node] = -1
                 # The choices share a loop, so that the code that chooses is written once.
-                with self.loop(0, source.columns) as column:
+                is_idle = (node >= self.waiting.now) & self._skips_idle_nodes()
+                with self.loop(0, is_idle.where(0, self.constant(source.columns))) as column:
                     self.count.now, self.options[0] = 0, -math.inf
                     source.list_options(walk, node, column)
                     count = self.count.now.max(1)
