@@ -2,7 +2,9 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
+from functools import partial
 from html import escape
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from semistruct.engines.common.topology import Topology
 
 MOST_STATES, MOST_ARCS = 60, 400
 _FONT, _RADIUS, _MOST_LINES, _LONGEST_NAME = 12, 16, 4, 24
+# Where along its curve a caption may stand, the best place first.
+_SHARES = 0.5, 0.4, 0.6, 0.3, 0.7, 0.2, 0.8
 
 
 def _captions(
@@ -95,18 +99,32 @@ class _Page:
         yield from (*self.texts, "</g></g></svg>")
 
 
+def _on_curve(share: float, *points: complex) -> complex:
+    while len(points) > 1:
+        points = tuple(a + share * (b - a) for a, b in pairwise(points))
+    return points[0]
+
+
+def _clearance(taken: list[complex], width: int, place: complex) -> float:
+    """How far a caption is from the nearest state or other caption: 1 if it is clear of all."""
+    gaps = place - np.array(taken)
+    across, down = abs(gaps.real) / (_FONT * CHARACTER * (width + 2)), abs(gaps.imag) / (2 * _FONT)
+    return min(np.maximum(across, down).min(), 1)
+
+
 def to_svg(graph: Graph, *names: Mapping[int, str]) -> str:
     """An arc says `label:output/score`. A final state has two rings, and any score under it."""
     captions, columns, page = _captions(graph, names), _columns(graph), _Page()
     widest = max((text_width(line) for own in captions.values() for line in own), default=1)
     tallest = max(map(len, captions.values()), default=1)
-    step = complex(70 + widest * _FONT * CHARACTER, 75 + tallest * _FONT)
+    step = complex(90 + widest * _FONT * CHARACTER, 95 + tallest * _FONT)
     heights, placed, centres = Counter(columns), Counter[int](), []
     for column in columns:
         centres.append(
             complex(column * step.real, (placed[column] - heights[column] / 2) * step.imag)
         )
         placed[column] += 1
+    taken = centres + [centres[a] - 3j * _RADIUS for a, b in captions if a == b]
     for (source, target), lines in captions.items():
         start, end = centres[source], centres[target]
         if source == target:
@@ -121,7 +139,9 @@ def to_svg(graph: Graph, *names: Mapping[int, str]) -> str:
         near, far = (2 * start + end) / 3 + bulge, (start + 2 * end) / 3 + bulge
         start, end = (a + _RADIUS * (b - a) / abs(b - a) for a, b in ((start, near), (end, far)))
         page.arrow(start, near, far, end)
-        page.text(0.216 * start + 0.432 * near + 0.288 * far + 0.064 * end, lines, "label")
+        places = [_on_curve(share, start, near, far, end) for share in _SHARES]
+        taken.append(max(places, key=partial(_clearance, taken, widest)))
+        page.text(taken[-1], lines, "label")
     page.arrow(*(centres[graph.start] - _RADIUS - own for own in (24, 16, 8, 0)))
     for state, (centre, final) in enumerate(zip(centres, graph.final, strict=True)):
         for radius in (_RADIUS, _RADIUS - 3)[: 1 + (final != -np.inf)]:
