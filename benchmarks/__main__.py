@@ -6,13 +6,14 @@ import sys
 
 import numpy as np
 
-from benchmarks import alignments, automata, chains, language, rows, spanning
+from benchmarks import alignments, automata, chains, from_torch, language, rows, spanning
 from benchmarks.rows import Row
 from benchmarks.runners import best_times, check_agreement, describe_machine
 from benchmarks.tasks import normal
 
 OURS = "semistruct"
 ROWS = [*rows.ROWS, *chains.ROWS, *spanning.ROWS, *alignments.ROWS, *language.ROWS, *automata.ROWS]
+ROWS += from_torch.ROWS
 
 
 def measure(row: Row) -> bool:

@@ -13,7 +13,7 @@ from semistruct.distributions.derivations import Derivations
 from semistruct.distributions.intersection import Intersection
 
 PAGE = Path(__file__).with_name("api.md")
-SUBPACKAGES = "corpus", "metrics", "models", "nn", "plot", "transitions"
+SUBPACKAGES = "corpus", "metrics", "models", "nn", "plot", "torch", "transitions"
 # By a public name, the classes that users get from it and never build.
 RESULTS = {"Automaton": (AutomatonPaths, Intersection), "Recurrence": (Derivations, Derivation)}
 

@@ -100,7 +100,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """These subpackages load on first use, since they need Flax or matplotlib."""
-    if name in ("models", "nn", "plot", "transitions"):
+    """These subpackages load on first use, since they need Flax, matplotlib or PyTorch."""
+    if name in ("models", "nn", "plot", "torch", "transitions"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

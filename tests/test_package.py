@@ -15,7 +15,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     ["cli"],
     ["models"],
-    ["plot", "nn"],
+    ["plot", "nn", "torch"],
     ["grammar", "automata"],
     ["transitions"],
     ["corpus", "metrics"],
@@ -81,7 +81,7 @@ def test_import_is_light():
     program = "import sys, semistruct; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "jax" in loaded
-    assert not {"flax", "llvmlite", "optax", "matplotlib", "tqdm"} & set(loaded)
+    assert not {"flax", "llvmlite", "optax", "matplotlib", "torch", "tqdm"} & set(loaded)
 
 
 def test_only_public_jax_is_used():

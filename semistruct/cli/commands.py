@@ -54,6 +54,8 @@ def train(
     dev: str | None,
     out: Path,
     vectors: str | None,
+    encoder: str | None,
+    fine_tune: bool,
     epochs: int | None,
     seed: int,
     hosts: tuple[str, int, int] | None,
@@ -87,6 +89,7 @@ def train(
         with ProgressBar(leave=True) as bar:
             options: dict[str, Any] = {"model": model, "out": out, "epochs": epochs, "seed": seed}
             options |= {"vectors": vectors, "vectors_encoding": inputs.flags.encoding}
+            options |= {"encoder": encoder, "fine_tune": fine_tune}
             trained = models.train(task, sentences, held_out, report=bar.show, **options)
     if jax.process_index() == 0:
         print(f"Saved the {task} model in {printable(str(out))}.", flush=True)

@@ -38,11 +38,14 @@ class ProgressBar(AbstractContextManager["ProgressBar"]):
     """Training progress on standard error. It opens at the first step, and again after `close`."""
 
     def __init__(self, leave: bool) -> None:
-        self._leave = leave
+        self._leave, self._stage = leave, ""
         self._bar: tqdm | None = None
 
     def show(self, progress: "Progress") -> None:
         """Move the bar on."""
+        if progress.stage != self._stage:
+            self.close()
+            self._stage = progress.stage
         if self._bar is None:
             # A log file gets a line now and then, and nothing of a bar that would not stay.
             live = sys.stderr.isatty()
@@ -55,6 +58,10 @@ class ProgressBar(AbstractContextManager["ProgressBar"]):
                 mininterval=0.2 if live else 30,
                 maxinterval=60,
             )
+        if progress.stage != "training":
+            self._bar.set_description(progress.stage, refresh=False)
+            self._bar.update(progress.step - self._bar.n)
+            return
         dev = "" if progress.dev_score is None else f", dev {abs(progress.dev_score):.2f}"
         self._bar.set_description(f"epoch {progress.epoch}/{progress.epochs}", refresh=False)
         self._bar.set_postfix_str(f"loss {progress.loss:.3f}{dev}", refresh=False)

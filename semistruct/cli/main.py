@@ -23,6 +23,7 @@ _MODELS = (
     "default: the first"
 )
 _VECTORS = "word vectors from word2vec (text or binary), GloVe or fastText (text), packed or not"
+_ENCODER = "a pretrained BERT, RoBERTa, XLM-R, DistilBERT or MiniLM from Hugging Face"
 _PREDICTED = "leave it out if GOLD has the predictions too, as for conlleval; either may be -"
 _TAG_NAMES = (
     "the names of numbered tags from 0, as in O,B-PER,I-PER; or a file with one a line, or with "
@@ -49,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # The reader has left, as `head` does. Python's last flush must not complain either.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (ValueError, OSError, FloatingPointError) as error:
+    except (ValueError, OSError, FloatingPointError, ModuleNotFoundError) as error:
         say(error)
         return 1
     except (MemoryError, RuntimeError) as error:
@@ -123,6 +124,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--dev", metavar="PATH", help="held-out sentences, to choose the best epoch")
     add("--out", type=Path, required=True, metavar="DIR", help="a new or empty folder")
     add("--vectors", metavar="FILE", help=_VECTORS)
+    add("--encoder", metavar="NAME_OR_FOLDER", help=_ENCODER)
+    add("--fine-tune", action="store_true", help="train the encoder too; by default it is frozen")
     add("--epochs", type=_whole_number(1), help="default: set by the size of the corpus")
     _add_reading_options(add)
     add("--seed", type=_whole_number(0), default=0, help="default: 0")

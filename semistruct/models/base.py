@@ -121,6 +121,12 @@ class Model(ABC):
         """Before training, take the word vectors in a file as a further input."""
         raise ValueError(f"the {self._settings['model']} model has no use for word vectors")
 
+    def _use_encoder(
+        self, name: FilePath, is_tuned: bool, sentences: Sequence[Sentence], seed: int
+    ) -> None:
+        """Before training, take a pretrained transformer as a further input."""
+        raise ValueError(f"the {self._settings['model']} model has no use for an encoder")
+
     def _fit(self, sentences: Sequence[Sentence], fitting: Fitting) -> None:  # noqa: B027
         """Train, unless counting was enough."""
 

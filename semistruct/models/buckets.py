@@ -3,14 +3,17 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import count
 from types import MappingProxyType
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Int
 
+from semistruct.nn.pretrained.pieces import Pieces
+
 _MOST_CELLS_A_WORD, _FREE_CELLS = 5, 20_000
 # Up to this many analyses a sentence fit in the batches that one does.
 FEW_ANALYSES = 8
+_LONG_ROW = 128
 
 
 class Example(NamedTuple):
@@ -19,6 +22,13 @@ class Example(NamedTuple):
     features: Int[np.ndarray, "n features"]
     targets: Mapping[str, Int[np.ndarray, "..."]] = MappingProxyType({})
     name: str = "a sentence"
+    # With a pretrained encoder: its vector for each word, or if it is being tuned, the `Pieces`.
+    context: Any = None
+
+    @property
+    def size(self) -> int:
+        """How long a row it needs."""
+        return len(self.context.ids if isinstance(self.context, Pieces) else self.features)
 
 
 # From an example's position, the most words that there is room for, and a source of randomness.
@@ -31,6 +41,7 @@ class Batch(NamedTuple):
     features: Int[np.ndarray, "batch n features"]
     targets: dict[str, Int[np.ndarray, "batch ..."]]
     lengths: Int[np.ndarray, " batch"]
+    context: Any = None
 
 
 def best_limits(lengths: Sequence[int], most: int) -> list[int]:
@@ -52,7 +63,7 @@ class Buckets:
 
     def __init__(self, examples: Sequence[Example], rows: Mapping[int, int]) -> None:
         self.examples, self._rows, limits = examples, rows, sorted(rows)
-        bucket = np.searchsorted(limits, [len(example.features) for example in examples])
+        bucket = np.searchsorted(limits, [example.size for example in examples])
         self._members = {limit: np.flatnonzero(bucket == i) for i, limit in enumerate(limits)}
 
     @classmethod
@@ -61,7 +72,7 @@ class Buckets:
 
         There are at most `shapes`, unless a few long examples would then pad all the others.
         """
-        lengths = [len(example.features) for example in examples]
+        lengths = [example.size for example in examples]
         for most in count(shapes):
             limits = best_limits(lengths, most)
             cells = np.take(limits, np.searchsorted(limits, lengths)).sum()
@@ -76,7 +87,7 @@ class Buckets:
 
         For many `analyses` of each, batches have fewer rows, and short examples less padding.
         """
-        longest = max((len(example.features) for example in examples), default=1)
+        longest = max((example.size for example in examples), default=1)
         lowest, share = 4 if analyses <= FEW_ANALYSES else 2, -(-analyses // FEW_ANALYSES)
         limits = (2**power for power in range(lowest, max((longest - 1).bit_length(), lowest) + 1))
         rows = {n: min(64, 1024 // n, 2**15 // n**2) // share for n in limits}
@@ -106,15 +117,30 @@ class Buckets:
 
 
 def _pad(examples: Sequence[Example], rows: int, limit: int) -> Batch:
-    kinds = examples[0].targets.items()
+    kinds, size = examples[0].targets.items(), limit
+    # A long row of pieces may have far fewer words, and a parser's work is cubic in those.
+    if limit > _LONG_ROW and isinstance(examples[0].context, Pieces):
+        limit = min(1 << (max(len(own.features) for own in examples) - 1).bit_length(), limit)
     batch = Batch(
         np.zeros((rows, limit, examples[0].features.shape[1]), np.int32),
         {name: np.full((rows, *[limit] * array.ndim), -1, np.int32) for name, array in kinds},
         np.zeros(rows, np.int32),
+        _padded_contexts([example.context for example in examples], rows, size, limit),
     )
-    for row, (features, targets, _) in enumerate(examples):
+    for row, (features, targets, *_) in enumerate(examples):
         batch.lengths[row] = length = len(features)
         batch.features[row, :length] = features
         for name, array in targets.items():
             batch.targets[name][row][(slice(length),) * array.ndim] = array
     return batch
+
+
+def _padded_contexts(contexts: Sequence[Any], rows: int, size: int, limit: int) -> Any:
+    if contexts[0] is None:
+        return None
+    if isinstance(contexts[0], Pieces):
+        return Pieces.padded(contexts, rows, size, limit)
+    padded = np.zeros((rows, limit, contexts[0].shape[1]), contexts[0].dtype)
+    for row, vectors in zip(padded, contexts, strict=False):
+        row[: len(vectors)] = vectors
+    return padded

@@ -18,6 +18,8 @@ class Checkpoint:
 
     folder: Path
     run: str
+    # One run may have several files.
+    suffix: str = ""
 
     def save(self, state: Any) -> None:
         """Store a pytree of arrays. Of several processes, the first does."""
@@ -26,11 +28,14 @@ class Checkpoint:
             durable.make_folder(self.folder)
             draft = self.folder / f"{CHECKPOINT}.part"
             durable.write(draft, serialise(arrays, {"run": self.run}))
-            durable.rename(draft, self.folder / CHECKPOINT)
+            durable.rename(draft, self.folder / (CHECKPOINT + self.suffix))
 
     def restore(self, initial: Any) -> Any:
         """What was stored, in the form of `initial`; or `initial`, if nothing was."""
-        path, (leaves, structure) = self.folder / CHECKPOINT, jax.tree.flatten(initial)
+        path, (leaves, structure) = (
+            self.folder / (CHECKPOINT + self.suffix),
+            jax.tree.flatten(initial),
+        )
         if not path.exists():
             return initial
         try:

@@ -1,6 +1,8 @@
 """A sentence encoder: a word's features, characters and vector, under bidirectional LSTMs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from flax import nnx
@@ -9,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from semistruct.models.buckets import Batch
 from semistruct.models.features import SHAPE, Vocabulary
 from semistruct.models.lstm import BiLSTM
+from semistruct.models.pretrained import Contexts
 from semistruct.models.storage import Fixed
 
 _CHARACTER_SIZE, _CHARACTER_WINDOW = 24, 4
@@ -53,10 +56,18 @@ class Characters(nnx.Module):
 class Encoder(nnx.Module):
     """A vector of `size` numbers for each word, in its context."""
 
-    def __init__(self, vocabulary: Vocabulary, config: EncoderConfig, rngs: nnx.Rngs) -> None:
+    def __init__(
+        self,
+        vocabulary: Vocabulary,
+        config: EncoderConfig,
+        rngs: nnx.Rngs,
+        pretrained: Mapping[str, Any] | None = None,
+    ) -> None:
         self.config, self.unknown = config, tuple(vocabulary.unknown)
         self.extras, self.columns = vocabulary.extras, vocabulary.columns
-        self.size = 2 * config.hidden * bool(config.layers) + config.embedding
+        self.contexts = None if pretrained is None else Contexts(pretrained, rngs)
+        word_size = config.embedding + (self.contexts.size if self.contexts else 0)
+        self.size = 2 * config.hidden * bool(config.layers) + word_size
         small = nnx.initializers.normal(0.05)
         self.embed = nnx.Embed(vocabulary.size, config.embedding, embedding_init=small, rngs=rngs)
         if config.filters:
@@ -67,7 +78,7 @@ class Encoder(nnx.Module):
             self.vectors = Fixed(jnp.zeros(shape, jnp.float16))
             tiny = nnx.initializers.normal(0.1 / shape[1] ** 0.5)
             self.project = nnx.Linear(shape[1], config.embedding, kernel_init=tiny, rngs=rngs)
-        inputs = [config.embedding] + [2 * config.hidden] * (config.layers - 1)
+        inputs = [word_size] + [2 * config.hidden] * (config.layers - 1)
         self.layers = nnx.List(
             [BiLSTM(size, config.hidden, rngs) for size in inputs[: config.layers]]
         )
@@ -86,7 +97,10 @@ class Encoder(nnx.Module):
             kept = mask(config.dropout, vectors.shape[-1])
             return vectors if kept is None else vectors * kept
 
-        vectors = words = dropout(self._words(jnp.asarray(batch.features), noise).swapaxes(0, 1))
+        words = self._words(jnp.asarray(batch.features), noise)
+        if self.contexts:
+            words = jnp.concatenate([words, self.contexts(batch, noise)], -1)
+        vectors = words = dropout(words.swapaxes(0, 1))
         for layer in self.layers:
             kept = mask(config.recurrent_dropout, 2 * config.hidden)
             vectors = dropout(layer(vectors, lengths, kept))

@@ -22,7 +22,7 @@ from semistruct.corpus.sentence import Sentence
 from semistruct.corpus.text import FileError, FilePath
 from semistruct.distributions.base import Distribution
 from semistruct.distributions.shared.model import UNKNOWN
-from semistruct.models import ensembles, side_tasks, training
+from semistruct.models import ensembles, pretrained, side_tasks, training
 from semistruct.models.base import (
     Analysis,
     Fitting,
@@ -127,6 +127,8 @@ class NeuralModel(Model):
         members = self._settings.get("members", 1)
         self._network = ensembles.built(partial(self._build, nnx.Rngs(seed)), members)
         self._network.members = members
+        if "pretrained" in self._settings:
+            self._reader = pretrained.Reader(self._settings["pretrained"])
 
     @classmethod
     def _shared_settings(
@@ -151,13 +153,59 @@ class NeuralModel(Model):
         forms = {form for sentence in sentences for form in sentence.forms}
         words, table = read_vectors(vectors, forms, encoding)
         self._settings["vectors"] = {"words": words, "size": table.shape[1]}
-        self._prepare(seed)
+        self._rebuild(seed)
         self._network.encoder.vectors[...] = jnp.asarray(table)  # type: ignore[attr-defined]
         has_one = np.concatenate([self._features(s)[:, -1] > 0 for s in sentences])
         if has_one.mean() < _LEAST_COVERAGE:
             count = f"{has_one.sum():,} of the corpus's {len(has_one):,} words"
             message = f"{vectors} has vectors for only {count}; is it for this language?"
             warnings.warn(message, SentenceWarning, stacklevel=3)
+
+    def _use_encoder(
+        self, name: FilePath, is_tuned: bool, sentences: Sequence[Sentence], seed: int
+    ) -> None:
+        if not hasattr(self._network, "encoder"):
+            return super()._use_encoder(name, is_tuned, sentences, seed)
+        self._settings["pretrained"], weights = pretrained.fetched(name, is_tuned)
+        recipe = self._recipe_for(sentences)
+        self._settings |= {"encoder": asdict(recipe.encoder), "members": recipe.members}
+        self._rebuild(seed)
+        self._contexts.transformer._set(weights)
+
+    def _rebuild(self, seed: int) -> None:
+        """For new settings, keeping any word vectors."""
+        vectors = getattr(self._network.encoder, "vectors", None)  # type: ignore[attr-defined]
+        self._prepare(seed)
+        if vectors is not None:
+            self._network.encoder.vectors = vectors  # type: ignore[attr-defined]
+
+    def _recipe_for(self, sentences: Sequence[Sentence]) -> Recipe:
+        recipe, own = self._recipe.for_corpus(sentences), self._settings.get("pretrained")
+        return recipe if own is None else recipe.over_transformer(own["is_tuned"])
+
+    @property
+    def _contexts(self) -> pretrained.Contexts:
+        return self._network.encoder.contexts  # type: ignore[attr-defined]
+
+    def _text(self, sentence: Sentence) -> pretrained.Words:
+        """The words as a pretrained encoder should read them."""
+        return tuple(sentence.forms)
+
+    def _in_context(self, sentences: Sequence[Sentence]) -> list[Any]:
+        """The `context` of each one's `Example`."""
+        if "pretrained" not in self._settings:
+            return [None] * len(sentences)
+        return self._reader(self._contexts, [*map(self._text, sentences)])
+
+    def _encode_once(self, sentences: Sequence[Sentence], fitting: Fitting) -> None:
+        """Find a frozen encoder's vectors for the training and the dev sentences."""
+        if "pretrained" in self._settings and not self._contexts.is_tuned:
+            texts = [
+                *map(self._text, [*sentences, *(s for s in fitting.dev if len(s) <= self._longest)])
+            ]
+            found = self._reader(self._contexts, texts, fitting.report, fitting.folder)
+            self._contexts.standardise(found[: len(sentences)])
+            self._reader.known = dict(zip(texts, found, strict=True))
 
     @abstractmethod
     def _build(self, rngs: nnx.Rngs) -> Network:
@@ -175,7 +223,8 @@ class NeuralModel(Model):
         return found[: len(sentence)].tolist()
 
     def _encoder(self, rngs: nnx.Rngs) -> Encoder:
-        return Encoder(self._vocabulary, EncoderConfig(**self._settings["encoder"]), rngs)
+        config = EncoderConfig(**self._settings["encoder"])
+        return Encoder(self._vocabulary, config, rngs, self._settings.get("pretrained"))
 
     def _side_tasks(self, inputs: int, rngs: nnx.Rngs) -> tuple[TagHead, SideTasks]:
         """What learns the tags, and what learns any other annotation, from the encoder's output."""
@@ -193,13 +242,14 @@ class NeuralModel(Model):
     def _examples(self, sentences: Sequence[Sentence]) -> list[Example]:
         lexicons = lexicons_for(sentences, self._settings["lexicon"] is not None)
         others = partial(side_tasks.targets, self._settings["side_tasks"])
+        rows = zip(sentences, lexicons, self._targets(sentences), strict=True)
         return [
             Example(self._features(s, lexicon), own | others(s), name_of(s))
-            for s, lexicon, own in zip(sentences, lexicons, self._targets(sentences), strict=True)
+            for s, lexicon, own in rows
         ]
 
     def _fit(self, sentences: Sequence[Sentence], fitting: Fitting) -> None:
-        recipe = self._recipe.for_corpus(sentences)
+        recipe = self._recipe_for(sentences)
         shortest, longest = recipe.lengths
         usable = [s for s in sentences if shortest <= len(s) <= longest]
         lengths = f"{shortest} to {longest:,} words"
@@ -208,6 +258,10 @@ class NeuralModel(Model):
         unusable = [s for s in sentences if not shortest <= len(s) <= longest]
         warn(f"are left out, as they do not have {lengths}", unusable, len(sentences))
         examples = self._examples(usable)
+        self._encode_once(usable, fitting)
+        examples = [
+            e._replace(context=c) for e, c in zip(examples, self._in_context(usable), strict=True)
+        ]
         self._network.has_gaps = any(
             example.targets[name].min() < 0
             for example in examples
@@ -220,18 +274,24 @@ class NeuralModel(Model):
         dev = dev[:: len(dev) // _MOST_DEV_SENTENCES + 1]
         choices = [self._settings, epochs, fitting.seed, [s.forms for s in dev]]
         run = _digest(examples, choices, jax.tree.leaves(nnx.state(self._network, Fixed)))
+        own = self._settings.get("pretrained")
         training.train(
             self._network,
             buckets,
             epochs=epochs,
             learning_rate=recipe.learning_rate,
             weight_decay=recipe.weight_decay,
+            rate_shares=own and partial(pretrained.rates, own, recipe.learning_rate),
             vary=Variants(examples, recipe.rarity, recipe.grafts),
             seed=fitting.seed,
             dev_score=partial(self._dev_score, dev) if dev else None,
             report=fitting.report,
             checkpoint=None if fitting.folder is None else Checkpoint(fitting.folder, run),
         )
+        if own:
+            # Only the dev sentences are asked for again.
+            known, texts = self._reader.known, map(self._text, fitting.dev)
+            self._reader.known = {words: known[words].copy() for words in texts if words in known}
 
     def _predict(self, sentences: list[Sentence]) -> list[Sentence | None]:
         def annotated(sentence: Sentence, result: Any) -> Sentence | None:
@@ -265,7 +325,10 @@ class NeuralModel(Model):
         Rows are read batch by batch, so that only one batch's padded arrays are held.
         """
         network, results = nnx.split(self._network), list[Any]([None] * len(sentences))
-        buckets = Buckets.for_prediction([Example(self._features(s)) for s in sentences], k or 1)
+        pairs = zip(sentences, self._in_context(sentences), strict=True)
+        buckets = Buckets.for_prediction(
+            [Example(self._features(s), context=own) for s, own in pairs], k or 1
+        )
         for positions, batch in buckets.batches():
             options = () if k is None else (_worth_finding(k, network, batch),)
             if options and options[0] > 1:

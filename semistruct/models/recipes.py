@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -59,6 +60,24 @@ class Recipe:
         }
         encoder, lexicon = replace(self.encoder, **rates), self.lexicon and words >= _LEXICON_WORDS
         return replace(self, encoder=encoder, lexicon=lexicon, grafts=share * self.grafts)
+
+    def over_transformer(self, is_tuned: bool) -> "Recipe":
+        """A corpus's recipe, with a pretrained encoder. Its vectors fit no swapped subtree."""
+        if not is_tuned:
+            fewer = (-(-self.epochs[0] // 2), self.epochs[1] // 2)
+            return replace(self, grafts=0.0, updates=self.updates * 2 // 3, epochs=fewer)
+        # The transformer does the work of the LSTMs.
+        encoder = replace(self.encoder, layers=0, dropout=0.1, hidden=256)
+        schedule: dict[str, Any] = {"updates": 1200, "epochs": (3, 20), "batch_words": 512}
+        return replace(
+            self,
+            encoder=encoder,
+            learning_rate=2e-3,
+            weight_decay=0.01,
+            grafts=0.0,
+            members=1,
+            **schedule,
+        )
 
 
 # The rates were chosen on the dev sets of EWT, a tenth of it, PTNK and WNUT-17. The updates are

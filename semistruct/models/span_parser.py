@@ -97,6 +97,10 @@ class SpanParser(TreeParser, NeuralModel):
     ) -> Int[np.ndarray, "n features"]:
         return super()._features(as_in_treebank(sentence), lexicon)
 
+    def _text(self, sentence: Sentence) -> tuple[str, ...]:
+        forms = as_in_treebank(sentence).forms
+        return tuple(own.replace("-LRB-", "(").replace("-RRB-", ")") for own in forms)
+
     def _targets(self, sentences: Sequence[Sentence]) -> list[dict[str, np.ndarray]]:
         def targets(sentence: Sentence, tree: Tree) -> dict[str, np.ndarray]:
             chains, labels = _chains(simplify(tree)), np.full((len(sentence),) * 2, -1, np.int32)

@@ -20,8 +20,9 @@ from safetensors import SafetensorError
 from semistruct.corpus.text import FileError
 from semistruct.models import durable
 
-# Format 2 adds settings and weights to format 1. Without them, a model is built as it was.
-FORMAT_VERSION = 2
+# Each format adds settings and weights to the one before. Without them, a model is built as it was.
+# Only a model with a pretrained encoder needs format 3, so earlier releases can open the others.
+FORMAT_VERSION = 3
 _DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
 # While it trains, a folder holds this, and perhaps a draft of the next one.
 CHECKPOINT = "checkpoint.safetensors"
@@ -54,7 +55,8 @@ def check_free(folder: Path) -> None:
 def save(folder: Path, description: dict[str, Any], network: nnx.Module) -> None:
     """Write a model, so that `folder` holds either all of it or no description at all."""
     data = serialise({name: weight[...] for name, weight in _named_weights(network).items()})
-    header = {"format_version": FORMAT_VERSION, "weights_sha256": hashlib.sha256(data).hexdigest()}
+    version = FORMAT_VERSION if "pretrained" in description else 2
+    header = {"format_version": version, "weights_sha256": hashlib.sha256(data).hexdigest()}
     text = json.dumps(header | description, ensure_ascii=False)
     # An existing folder may be a mount point or the working directory, so it is not replaced.
     existed = folder.is_dir()
@@ -92,7 +94,7 @@ def described(folder: Path) -> Iterator[dict[str, Any]]:
     """A model's description. A failure to make sense of it in the block becomes a `FileError`."""
     path = folder / _DESCRIPTION
     if not path.is_file():
-        hint = "; run its training again to finish it" * (folder / CHECKPOINT).exists()
+        hint = "; run its training again to finish it" * any(folder.glob(f"{CHECKPOINT}*"))
         raise FileError(folder, None, f"not a saved model: there is no {path}{hint}")
     try:
         description = json.loads(path.read_text(encoding="utf-8-sig"))

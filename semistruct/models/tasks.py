@@ -53,6 +53,8 @@ def train(
     out: FilePath | None = None,
     vectors: FilePath | None = None,
     vectors_encoding: str | None = None,
+    encoder: FilePath | None = None,
+    fine_tune: bool = False,
     epochs: int | None = None,
     seed: int = 0,
     report: Callable[[Progress], None] | None = None,
@@ -71,6 +73,9 @@ def train(
             text, or fastText's `.vec`. The model keeps its first 200,000 words and those of the
             sentences, and needs it no more.
         vectors_encoding: The encoding of that file's words, such as "cp1251", if it is not UTF-8.
+        encoder: A pretrained transformer, by its name on the Hugging Face hub or its folder. The
+            model keeps a copy, and needs it no more.
+        fine_tune: Whether to train that too. Otherwise its vectors are found once.
         epochs: By default, set by the size of the corpus.
         seed: It settles the initial weights, the order of batches and dropout.
         report: Called after each step.
@@ -81,6 +86,8 @@ def train(
         raise ValueError("training needs at least one sentence")
     if epochs is not None and epochs < 1:
         raise ValueError(f"epochs must be at least 1; got {epochs}")
+    if fine_tune and encoder is None:
+        raise ValueError("there is nothing to fine-tune; name a pretrained encoder too")
     saves = folder is not None and jax.process_index() == 0
     if folder and saves:
         storage.check_free(folder)
@@ -88,6 +95,8 @@ def train(
     trained = kind._for_corpus(names, examples, seed)
     if vectors is not None:
         trained._use(vectors, vectors_encoding, [*examples, *fitting.dev], seed)
+    if encoder is not None:
+        trained._use_encoder(encoder, fine_tune, examples, seed)
     trained._fit(examples, fitting)
     if folder and saves:
         trained.save(folder)

@@ -43,7 +43,10 @@ class Trainable(nnx.Module):
 
 @dataclass(frozen=True)
 class Progress:
-    """Where training stands. `loss` is this epoch's so far, in nats per word."""
+    """Where training stands. `loss` is this epoch's so far, in nats per word.
+
+    Before "training", a frozen encoder has the `stage` "encoding", in which only the steps count.
+    """
 
     step: int
     steps: int
@@ -51,6 +54,7 @@ class Progress:
     epochs: int
     loss: float
     dev_score: float | None
+    stage: str = "training"
 
 
 class _Learner(NamedTuple):
@@ -78,6 +82,7 @@ def train(
     learning_rate: float,
     seed: int,
     weight_decay: float = 0.0,
+    rate_shares: Callable[[Any], Any] | None = None,
     vary: Vary | None = None,
     dev_score: Callable[[], float] | None = None,
     report: Callable[[Progress], None] = lambda _: None,
@@ -86,6 +91,7 @@ def train(
     """Train `network` in place with AdamW, and give it a moving average of its weights.
 
     `dev_score` rates that average after some epochs, and the one that rates highest is kept.
+    `rate_shares` gives, for a tree of weights, the share of the learning rate that each has.
     The members of an ensemble take the same batches, each with its own noise.
     Training goes on from `checkpoint` if it exists, with the result that it would have had.
     """
@@ -110,6 +116,8 @@ def train(
     @partial(jax.jit, donate_argnums=0, out_shardings=shared)
     def updated(learner: _Learner, gradient: Any) -> tuple[_Learner, Array]:
         changes, state = optimiser.update(gradient, learner.optimiser, learner.weights)
+        if rate_shares:
+            changes = jax.tree.map(jnp.multiply, changes, rate_shares(changes))
         weights = optax.apply_updates(learner.weights, changes)
         return _Learner(weights, state, learner.average), optax.tree.norm(gradient)
 
@@ -124,7 +132,7 @@ def train(
     run = _Run([_Learner(own, start(own), own) for own in members], weights)
     run = run if checkpoint is None else checkpoint.restore(run)
     learners, fixed = _place((run.learners, fixed), shared)
-    step, score, saved_at = int(run.step), None, time.monotonic()
+    step, score, save_at = int(run.step), None, time.monotonic() + CHECKPOINT_SECONDS
 
     def after(batch: Batch) -> tuple[list[_Learner], Float[np.ndarray, " rows"], float]:
         """The learners after a step; their mean loss on each row; and their gradients' norm."""
@@ -162,10 +170,12 @@ def train(
                 if score is None or score >= run.best_score:
                     best_score = -np.inf if score is None else score
                     run = run._replace(best_weights=kept, best_score=best_score)
-            if checkpoint and (is_scored or time.monotonic() - saved_at > CHECKPOINT_SECONDS):
+            if checkpoint and ((now := time.monotonic()) > save_at or is_scored):
                 best = run.best_weights, run.best_score
                 checkpoint.save(_Run(learners, *best, step, total, words))
-                saved_at = time.monotonic()
+                # A transformer's state takes seconds to write.
+                took = time.monotonic() - now
+                save_at = now + took + CHECKPOINT_SECONDS * max(took, 1)
             report(Progress(step, steps, epoch + 1, epochs, total / words, score))
     nnx.update(network, jax.tree.map(jnp.asarray, run.best_weights))
 

@@ -2,6 +2,7 @@
 
 from semistruct.nn.attention import ChainAttention, TreeAttention
 from semistruct.nn.grammars import CompoundPCFG, NeuralPCFG
+from semistruct.nn.pretrained.encoder import PretrainedEncoder
 from semistruct.nn.sequences import ChainCRF, SegmentCRF
 from semistruct.nn.trees import BiaffineCRF, SpanCRF
 
@@ -11,6 +12,7 @@ __all__ = [
     "ChainCRF",
     "CompoundPCFG",
     "NeuralPCFG",
+    "PretrainedEncoder",
     "SegmentCRF",
     "SpanCRF",
     "TreeAttention",

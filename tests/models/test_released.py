@@ -10,7 +10,7 @@ from semistruct import models
 HERE = Path(__file__).parent
 RELEASED = HERE / "released"
 NAMES = sorted(
-    str(model.relative_to(HERE)) for model in [*RELEASED.iterdir(), *HERE.glob("format_2/*")]
+    str(model.relative_to(HERE)) for model in [*RELEASED.iterdir(), *HERE.glob("format_*/*")]
 )
 GREEDY = "arc-eager", "arc-standard", "easy-first"
 

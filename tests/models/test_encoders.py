@@ -1,0 +1,131 @@
+"""Models over a pretrained encoder."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from semistruct import models
+from semistruct.cli.main import main
+from semistruct.corpus import Sentence, write
+from semistruct.models import pretrained, training
+from semistruct.models.demo import synthetic_corpus
+from tests import tiny_encoders
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def encoder(tmp_path_factory):
+    tiny_encoders.save("bert", folder := tmp_path_factory.mktemp("encoder"))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def sentences():
+    return [own for own in synthetic_corpus().train if len(own) <= 6][:40]
+
+
+def weights_of(model):
+    return model._contexts.transformer.layer_widen_kernel[...]
+
+
+@pytest.mark.parametrize(
+    ("task", "name", "fine_tune"),
+    [
+        ("tagger", "crf", True),
+        ("dependency", "arc-standard", False),
+        *(
+            pytest.param(*own, marks=pytest.mark.exhaustive)
+            for own in [
+                ("dependency", "non-projective", False),
+                ("dependency", "non-projective", True),
+                ("dependency", "easy-first", True),
+                ("constituency", "span-crf", False),
+                ("constituency", "span-crf", True),
+            ]
+        ),
+    ],
+)
+def test_it_learns_and_opens_without_the_checkpoint(
+    task, name, fine_tune, encoder, sentences, tmp_path
+):
+    copy = shutil.copytree(encoder, tmp_path / "copy")
+    options = {"model": name, "encoder": copy, "fine_tune": fine_tune, "out": tmp_path / "model"}
+    model = models.train(task, sentences, epochs=60, **options)
+    shutil.rmtree(copy)
+    loaded = models.load(tmp_path / "model")
+    assert min(loaded.evaluate(sentences).values()) > 85
+    assert loaded.predict(sentences) == model.predict(sentences)
+    _, original = pretrained.fetched(encoder, fine_tune)
+    assert np.array_equal(weights_of(loaded), original["layer_widen_kernel"]) != fine_tune
+    description = (tmp_path / "model/model.json").read_text("utf-8")
+    assert json.loads(description)["format_version"] == 3
+    assert str(tmp_path) not in description
+
+
+class KilledError(Exception):
+    pass
+
+
+def test_vectors_are_found_once_and_a_killed_run_goes_on(encoder, sentences, tmp_path, monkeypatch):
+    monkeypatch.setattr(pretrained, "_BATCH_PIECES", 128)
+    monkeypatch.setattr(pretrained, "_SAVED_TOGETHER", 2)
+    calls, words_of, seen = [], pretrained.words_of, []
+    monkeypatch.setattr(pretrained, "words_of", lambda *own: calls.append(1) or words_of(*own))
+    monkeypatch.setattr(training, "CHECKPOINT_SECONDS", 0)
+
+    def train(out, last=None):
+        def report(progress):
+            seen.append((progress.stage, progress.step))
+            if seen[-1] == last:
+                raise KilledError
+
+        options = {"model": "arc-standard", "encoder": encoder, "epochs": 4, "report": report}
+        return models.train(
+            "dependency", sentences[:30], sentences[30:], out=tmp_path / out, **options
+        )
+
+    train("whole")
+    steps, count = seen.copy(), len(calls)
+    assert count == sum(stage == "encoding" for stage, _ in steps) > 3
+    seen.clear()
+    for last in ("encoding", 3), ("training", 2):
+        with pytest.raises(KilledError):
+            train("resumed", last)
+    train("resumed")
+    # Only the batch that had not been saved is done again.
+    assert seen == steps[:3] + steps[2:]
+    assert len(calls) == 2 * count + 1
+    files = [
+        {p.name: p.read_bytes() for p in (tmp_path / own).iterdir()} for own in ("whole", "resumed")
+    ]
+    assert files[0] == files[1]
+
+
+def test_the_tagger_reads_the_encoder(encoder):
+    """With its own features hidden, only the vectors can tell these words apart."""
+    gold = [Sentence.from_forms([word]).annotated("tag", [word.upper()]) for word in "abc"] * 8
+    with pytest.MonkeyPatch.context() as patch:
+        encode = models.features.Vocabulary.encode
+        patch.setattr(models.features.Vocabulary, "encode", lambda *own: 0 * encode(*own))
+        model = models.train("tagger", gold, model="independent", encoder=encoder, epochs=30)
+        assert_array_equal([own.tags for own in model.predict([["c"], ["a"]])], [["C"], ["A"]])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--fine-tune"], "there is nothing to fine-tune"),
+        (["--encoder", "./no/such/folder"], "./no/such/folder: there is no such folder"),
+        (["--model", "hmm", "--encoder", "any"], "the hmm model has no use for an encoder"),
+    ],
+)
+def test_the_command_line_says_what_is_wrong(flags, message, sentences, tmp_path, capsys):
+    write(path := tmp_path / "train.conllu", sentences)
+    assert (
+        main(["train", "tagger", "--train", str(path), "--out", str(tmp_path / "out"), *flags]) == 1
+    )
+    assert message in capsys.readouterr().err.splitlines()[-1]
