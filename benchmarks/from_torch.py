@@ -18,7 +18,10 @@ def _crf_step(is_ours: bool, arrays: Arrays) -> Runner:
     torch, (batch, words, count) = load_torch(), arrays[0].shape
     torch.manual_seed(0)
     layer = (ss.torch.CRF if is_ours else torchcrf.CRF)(count, batch_first=True)
-    emissions, tags = torch.tensor(arrays[0], requires_grad=True), torch.randint(count, (batch, words))
+    emissions, tags = (
+        torch.tensor(arrays[0], requires_grad=True),
+        torch.randint(count, (batch, words)),
+    )
     mask = torch.arange(words) < torch.linspace(words // 2, words, batch)[:, None]
 
     def step() -> list[Any]:
@@ -38,11 +41,23 @@ def _eisner(arrays: Arrays) -> Runner:
 
 ROWS = [
     *(
-        Row(f"CRF step from PyTorch, B32 n{n} K{tags}", [(32, n, tags)], partial(_crf_step, True), {"pytorch-crf": partial(_crf_step, False)}, target=3)
+        Row(
+            f"CRF step from PyTorch, B32 n{n} K{tags}",
+            [(32, n, tags)],
+            partial(_crf_step, True),
+            {"pytorch-crf": partial(_crf_step, False)},
+            target=3,
+        )
         for n, tags in ((40, 9), (128, 32))
     ),
     *(
-        Row(f"Eisner grad from PyTorch, B{batch} n{n}", [(batch, n + 1, n + 1)], _eisner, {"SuPar": peers.supar_dependency}, target=20)
+        Row(
+            f"Eisner grad from PyTorch, B{batch} n{n}",
+            [(batch, n + 1, n + 1)],
+            _eisner,
+            {"SuPar": peers.supar_dependency},
+            target=20,
+        )
         for batch, n in ((32, 40), (16, 128))
     ),
 ]

@@ -44,7 +44,7 @@ def fetched(name: FilePath, is_tuned: bool) -> tuple[dict[str, Any], dict[str, n
     found = checkpoints.read(name, None, layers_of)
     digest = hashlib.sha256()
     for array in found.weights.values():
-        digest.update(np.ascontiguousarray(array))
+        digest.update(np.ascontiguousarray(array).data)
     return {
         "name": str(name) if found.revision else Path(name).resolve().name,
         "revision": found.revision,

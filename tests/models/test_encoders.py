@@ -2,16 +2,16 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from semistruct import models
+from semistruct import Tree, models
 from semistruct.cli.main import main
-from semistruct.corpus import Sentence, write
+from semistruct.corpus import Sentence, synthetic, write
 from semistruct.models import pretrained, training
-from semistruct.models.demo import synthetic_corpus
 from tests import tiny_encoders
 
 pytestmark = pytest.mark.slow
@@ -25,7 +25,14 @@ def encoder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def sentences():
-    return [own for own in synthetic_corpus().train if len(own) <= 6][:40]
+    def with_tree(sentence):
+        """A chain that branches to the right."""
+        *others, tree = (Tree(word.tag, [word.form]) for word in sentence.words)
+        for left in reversed(others):
+            tree = Tree(f"{left.label}P", [left, tree])
+        return replace(sentence, tree=Tree("ROOT", [tree]))
+
+    return [*map(with_tree, synthetic.draw(40, seed=0, longest=6))]
 
 
 def weights_of(model):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from semistruct.nn.pretrained.pieces import Pieces
 
-ACTIVATIONS = {
+ACTIVATIONS: dict[str, Any] = {
     "gelu": partial(nnx.gelu, approximate=False),
     **dict.fromkeys(["gelu_new", "gelu_pytorch_tanh"], nnx.gelu),
     "relu": nnx.relu,
@@ -110,7 +110,7 @@ class Transformer(nnx.Module):
     ) -> Float[Array, "batch T size"]:
         own = self.architecture
         weights = {name: getattr(self, name)[...] for name in own.shapes()}
-        places, ends = np.arange(ids.shape[1] + 2), lengths[:, None] + 1
+        places, ends = jnp.arange(ids.shape[1] + 2), lengths[:, None] + 1
         ids = jnp.where(
             places == ends, own.last, jnp.pad(ids, [(0, 0), (1, 1)], constant_values=own.first)
         )
@@ -156,7 +156,8 @@ def _layer(
 
 
 def _normalised(own: Architecture, weights: Mapping[str, Array], name: str, states: Array) -> Array:
-    standard = jax.nn.standardize(states, epsilon=own.epsilon, algorithm="stable")
+    centred = states - states.mean(-1, keepdims=True)
+    standard = centred * lax.rsqrt(jnp.mean(centred**2, -1, keepdims=True) + own.epsilon)
     return standard * weights[f"{name}norm_scale"] + weights[f"{name}norm_bias"]
 
 
