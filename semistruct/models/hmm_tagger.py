@@ -86,7 +86,7 @@ class HmmTagger(Tagger):
         # A stretch of known tags counts as a sentence at first.
         stretches = [
             np.array([*run])
-            for features, targets, _ in examples
+            for features, targets, *_ in examples
             for is_known, run in groupby(np.c_[targets["tags"], features], lambda row: row[0] >= 0)
             if is_known
         ]

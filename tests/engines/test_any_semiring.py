@@ -165,9 +165,9 @@ def test_a_distribution_says_which_engine_runs(monkeypatch):
     assert "over 16 numbers" in tree.engine(Long())
     assert ss.LinearChainCRF(np.ones((3, 2)), np.ones((2, 2))).engine() == "chain products"
     for tags, way in (2, "kernel"), (30, "plain"):
-        segments = ss.SemiMarkovCRF(np.ones((4, 2, tags)), np.ones((tags, tags)))
-        text = jax.jit(lambda dist: dist.log_partition()).lower(segments).as_text()
-        assert segments.engine().startswith(way)
+        chain = ss.LinearChainCRF(np.ones((4, tags)), step_transitions=np.ones((3, tags, tags)))
+        text = jax.jit(lambda dist: dist.log_partition()).lower(chain).as_text()
+        assert chain.engine().startswith(way)
         assert bool(native_calls(text)) == (way == "kernel")
     monkeypatch.setenv("SEMISTRUCT_KERNELS", "0")
     assert tree.engine().startswith("plain: kernels are off")

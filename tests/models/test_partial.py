@@ -61,7 +61,7 @@ def test_grafts_are_trees_whose_words_keep_their_relation_and_its_side():
     grafts = Grafts(examples, 0.5)
     copies = [grafts(position, 7, rng) for position in [*range(40)] * 5]
     assert {len(copy.features) for copy in copies} == {2, 3, 4, 5, 6, 7}
-    for features, targets, _ in copies:
+    for features, targets, *_ in copies:
         heads = targets["heads"]
         assert is_tree(heads.tolist(), True, False)
         assert np.array_equal(features, np.c_[targets["relations"], heads > np.arange(len(heads))])

@@ -77,7 +77,7 @@ def test_a_failed_save_leaves_nothing(tagger, tmp_path, monkeypatch):
             lambda data: data.replace(b'"tags"', b'"gone"'),
             "damaged: KeyError: 'tags'",
         ),
-        ("model.json", lambda data: data.replace(b'ion": 1', b'ion": 3'), "format 3, newer than 2"),
+        ("model.json", lambda data: data.replace(b'ion": 1', b'ion": 4'), "format 4, newer than 3"),
         ("model.json", lambda data: data.replace(b'"ADJ", ', b""), "does not match model.json"),
         ("weights.safetensors", lambda data: data[:-9], "weights.safetensors: missing or damaged"),
     ],
