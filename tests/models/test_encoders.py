@@ -130,8 +130,8 @@ def test_the_tagger_reads_the_encoder(encoder):
         (["--model", "hmm", "--encoder", "any"], "the hmm model has no use for an encoder"),
     ],
 )
-def test_the_command_line_says_what_is_wrong(flags, message, sentences, tmp_path, capsys):
-    write(path := tmp_path / "train.conllu", sentences)
+def test_the_command_line_says_what_is_wrong(flags, message, tmp_path, capsys):
+    write(path := tmp_path / "train.conllu", synthetic.draw(5, seed=0, longest=6))
     assert (
         main(["train", "tagger", "--train", str(path), "--out", str(tmp_path / "out"), *flags]) == 1
     )
