@@ -56,7 +56,11 @@ def _swapped(old: _Subtree, new: _Subtree) -> Example:
     inner[new.root] = outer[old.root]
     targets = {name: joined(own[name], other[name]) for name in own}
     features = joined(old.example.features, new.example.features)
-    return Example(features, targets | {"heads": joined(outer, inner)}, old.example.name)
+    # A frozen encoder's vectors go with their words.
+    context = (
+        None if old.example.context is None else joined(old.example.context, new.example.context)
+    )
+    return Example(features, targets | {"heads": joined(outer, inner)}, old.example.name, context)
 
 
 class Grafts:

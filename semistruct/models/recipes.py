@@ -62,10 +62,13 @@ class Recipe:
         return replace(self, encoder=encoder, lexicon=lexicon, grafts=share * self.grafts)
 
     def over_transformer(self, is_tuned: bool) -> "Recipe":
-        """A corpus's recipe, with a pretrained encoder. Its vectors fit no swapped subtree."""
+        """A corpus's recipe, with a pretrained encoder."""
+        # A small treebank trains as long as ever, since the encoder may not know its language.
+        if not is_tuned and self.grafts:
+            return self
         if not is_tuned:
             fewer = (-(-self.epochs[0] // 2), self.epochs[1] // 2)
-            return replace(self, grafts=0.0, updates=self.updates * 2 // 3, epochs=fewer)
+            return replace(self, updates=self.updates * 2 // 3, epochs=fewer)
         # The transformer does the work of the LSTMs.
         encoder = replace(self.encoder, layers=0, dropout=0.1, hidden=256)
         schedule: dict[str, Any] = {"updates": 1200, "epochs": (3, 20), "batch_words": 512}

@@ -16,7 +16,7 @@ from semistruct.engines.common.topology import Topology
 
 # In place of a node: no path leads to the state, or none from it to a state that was final.
 UNREACHED, DEAD_END = -1, -2
-# The closure of so many states takes about a minute, and its gradient some gigabytes.
+# A closure takes time cubic in its states, and its gradient keeps about a hundred matrices.
 LARGEST_COMPONENT = 2048
 _LARGE_STEP = 64
 
