@@ -170,7 +170,7 @@ class Automaton(Fields):
         if final is None or not all(map(checks.is_concrete, copy._arrays().values())):
             return copy
         # Other states may lead to a final one now.
-        return self._like(Graph(*(vars(copy)[name] for name in Graph._fields)))
+        return self._like(copy._arguments())
 
     def compose(self, other: "Automaton") -> Self:
         """The automaton that reads as this one does, and writes what `other` makes of its output.
@@ -216,7 +216,7 @@ class Automaton(Fields):
         members = [*automata]
         if not members or not all(isinstance(own, Automaton) for own in members):
             raise ValueError("stack needs a list of one or more automata")
-        graphs = [Graph(*(vars(own)[name] for name in Graph._fields)) for own in members]
+        graphs = [own._arguments() for own in members]
         if batched := [own.batch_shape for own in members if own.batch_shape]:
             raise ValueError(f"stack takes single automata; got the batch shape {list(batched[0])}")
         return cls._of(padding.stacked(graphs, num_states, num_arcs))
@@ -400,6 +400,10 @@ class Automaton(Fields):
             symbols=symbols, output_symbols=None if graph.outputs is None else output_symbols
         )
         return found
+
+    def _arguments(self) -> Graph:
+        """Its arrays as they are, traced or batched."""
+        return Graph(*(vars(self)[name] for name in Graph._fields))
 
     def _like(self, graph: Graph) -> Self:
         return self._of(graph, self.symbols, self.output_symbols)

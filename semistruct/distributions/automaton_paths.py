@@ -42,7 +42,7 @@ class AutomatonPaths(Arcs):
 
     def outputs_of(self, y: Int[ArrayLike, "... E"]) -> Any:
         """As `labels_of`, for what the path writes. An acceptor writes what it reads."""
-        return self._along(y, self.labels if self.outputs is None else self.outputs)
+        return self._along(y, self._written)
 
     def _along(self, y: Any, labels: Int[Array, "*batch E"]) -> Any:
         def of_one(counts: np.ndarray, source: Any, target: Any, start: Any, own: Any) -> Any:

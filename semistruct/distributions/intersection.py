@@ -66,9 +66,7 @@ class Intersection(Arcs):
             return outputs[arcs[arcs >= 0][::-1]] if exists[0] else None
 
         self._check_acyclic("the outputs of the best path")
-        return spelt(
-            of_one, *_best_arcs(self), self.labels if self.outputs is None else self.outputs
-        )
+        return spelt(of_one, *_best_arcs(self), self._written)
 
     def _sizes(self) -> dict[str, int]:
         return dict(zip("nV", self.emissions.shape[-2:], strict=True)) | super()._sizes()

@@ -14,6 +14,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from semistruct.corpus.text import FilePath
+from semistruct.distributions.shared.padding import rounded_up
 from semistruct.models.buckets import Batch
 from semistruct.models.checkpoints import Checkpoint
 from semistruct.models.storage import Fixed
@@ -133,8 +134,7 @@ def _batches(sentences: Mapping[Words, Pieces]) -> list[tuple[list[Words], Piece
     """In a few shapes, which are the same for any sentences."""
     by_size = dict[int, list[Words]]()
     for words, pieces in sentences.items():
-        step = max(8, (1 << (len(pieces.ids) + 1).bit_length()) // 4)
-        by_size.setdefault(-(-(len(pieces.ids) + 2) // step) * step, []).append(words)
+        by_size.setdefault(rounded_up(len(pieces.ids) + 2, 2, 8), []).append(words)
     found = []
     for size, members in sorted(by_size.items()):
         most = max(_BATCH_PIECES // size, 1)

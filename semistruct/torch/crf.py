@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Array, Float, Int, Shaped
 
 from semistruct.distributions.linear_chain import LinearChainCRF
+from semistruct.distributions.shared.padding import rounded_up
 from semistruct.torch.bridge import wrap
 
 _REDUCTIONS = "none", "sum", "mean", "token_mean"
@@ -113,8 +114,7 @@ class CRF(torch.nn.Module):
                 f"got {list(given.shape)}"
             )
         given = given if self.batch_first else given.transpose(0, 1)
-        step = max(_LEAST_STEP, (1 << given.shape[1].bit_length()) // 8)
-        extra = -given.shape[1] % step
+        extra = rounded_up(given.shape[1], 4, _LEAST_STEP) - given.shape[1]
         return (
             torch.nn.functional.pad(given, [0, 0] * (given.ndim - 2) + [0, extra])
             if extra

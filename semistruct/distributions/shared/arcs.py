@@ -89,6 +89,10 @@ class Arcs(ByRules):
         vars(dist).update(own, _block_sizes=blocks.sizes, _block_counts=blocks.counts)
         return dist
 
+    @property
+    def _written(self) -> Int[Array, "*batch E"]:
+        return self.labels if self.outputs is None else self.outputs
+
     @abstractmethod
     def _is_step(self) -> Bool[Array, " E"]:
         """The arcs that read no frame."""
@@ -167,7 +171,9 @@ class Arcs(ByRules):
                 "than 1 in all"
             )
 
-    def _cycle(self, states: Bool[np.ndarray, "*batch S"] | None = None, **shown: bool) -> str:
+    def _cycle(
+        self, states: Bool[np.ndarray, "*batch S"] | None = None, with_score: bool = False
+    ) -> str:
         """A cycle in words: one in the component of the first of some states, or of any."""
         arrays = [self.source, self.target, checks.under_grad(self.scores)]
         if not all(map(checks.is_concrete, [*arrays[:2], self._order, self.labels])):
@@ -186,7 +192,7 @@ class Arcs(ByRules):
         states_met = [*map(str, source[cycle][:_MOST_SHOWN]), *["..."] * (len(cycle) > _MOST_SHOWN)]
         text = f"{self._cycle_name} {' -> '.join([*states_met, states_met[0]])}"
         text += f" in example {row}" * bool(row)
-        return text + f", whose score is {scores[cycle].sum():.4g}" * bool(shown)
+        return text + f", whose score is {scores[cycle].sum():.4g}" * with_score
 
     # One example.
 

@@ -61,12 +61,9 @@ class Padding(NamedTuple):
             short = dict.fromkeys(short, max(short.values()))
         least = at(short, batch) if at(short, batch).work <= _SHORT_WORK else unpadded
         for fineness in 2, 4, 8, 16, 32:
-            first = [_rounded_up(size, fineness // 2) if pads_batch else size for size in batch[:1]]
+            first = [rounded_up(size, fineness // 2) if pads_batch else size for size in batch[:1]]
             found = at(
-                {
-                    a: max(_rounded_up(n, fineness), least.padded_sizes[a])
-                    for a, n in counts.items()
-                },
+                {a: max(rounded_up(n, fineness), least.padded_sizes[a]) for a, n in counts.items()},
                 (*first, *batch[1:]),
             )
             if found.work <= max(_MOST_GROWTH * least.work, _NEGLIGIBLE_WORK):
@@ -138,7 +135,7 @@ def _short(length: int) -> int:
     return next((size for size in _SHORT_LENGTHS if size >= length), length)
 
 
-def _rounded_up(size: int, fineness: int) -> int:
+def rounded_up(size: int, fineness: int, least_step: int = 1) -> int:
     """The next of `fineness` evenly spaced sizes between one power of two and the next."""
-    step = max((1 << max(size - 1, 1).bit_length()) // (2 * fineness), 1)
+    step = max((1 << max(size - 1, 1).bit_length()) // (2 * fineness), least_step)
     return -(-size // step) * step
