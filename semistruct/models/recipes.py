@@ -46,6 +46,8 @@ class Recipe:
     # How many networks train, to predict together; and another recipe for small corpora.
     members: int = 1
     small: "Recipe | None" = None
+    # Any other recipe for when it has a frozen encoder.
+    over_frozen: "Recipe | None" = None
 
     def for_corpus(self, sentences: Sequence[Sentence]) -> "Recipe":
         """The recipe, with the sizes and the noise that suit the size of a corpus."""
@@ -63,6 +65,8 @@ class Recipe:
 
     def over_transformer(self, is_tuned: bool) -> "Recipe":
         """A corpus's recipe, with a pretrained encoder."""
+        if not is_tuned and self.over_frozen:
+            return self.over_frozen
         # A small treebank trains as long as ever, since the encoder may not know its language.
         if not is_tuned and self.grafts:
             return self
@@ -171,4 +175,21 @@ SPAN_TAGGING = replace(
     rarity=0.0,
     scarce=None,
     members=2,
+)
+
+_SPAN_PARSING = Recipe(
+    EncoderConfig(hidden=128, dropout=0.2), 3e-3, updates=5000, epochs=(4, 40), lengths=(1, 150)
+)
+# An encoder's vectors repay a wider network and a longer run, which take less time than they do.
+SPAN_PARSING = replace(
+    _SPAN_PARSING,
+    over_frozen=replace(
+        _SPAN_PARSING,
+        encoder=EncoderConfig(hidden=192, dropout=0.2, recurrent_dropout=0.1),
+        updates=4500,
+        epochs=(4, 60),
+        batch_words=1024,
+        shapes=7,
+        weight_decay=0.1,
+    ),
 )

@@ -13,10 +13,10 @@ from semistruct.corpus.transforms import ADDED, binarise, simplify
 from semistruct.corpus.tree import Tree
 from semistruct.models.base import Fitting, Settings
 from semistruct.models.buckets import Batch
-from semistruct.models.encoder import Encoder, EncoderConfig
+from semistruct.models.encoder import Encoder
 from semistruct.models.lexicon import Lexicon
 from semistruct.models.neural import Network, NeuralModel, Output
-from semistruct.models.recipes import Recipe
+from semistruct.models.recipes import SPAN_PARSING
 from semistruct.models.side_tasks import TagHead, numbered
 from semistruct.models.tree_parser import NO_TAG, TreeParser, as_in_treebank, gold_trees, wrapper_of
 from semistruct.nn.trees import SpanCRF
@@ -72,9 +72,7 @@ class SpanParser(TreeParser, NeuralModel):
     """A span's label is a chain of phrase labels. The spans that binarisation adds have none."""
 
     _longest = 512
-    _recipe = Recipe(
-        EncoderConfig(hidden=128, dropout=0.2), 3e-3, updates=5000, epochs=(4, 40), lengths=(1, 150)
-    )
+    _recipe = SPAN_PARSING
 
     @classmethod
     def _for_corpus(cls, settings: Settings, sentences: Sequence[Sentence], seed: int) -> Self:
