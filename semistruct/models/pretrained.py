@@ -108,26 +108,31 @@ class Reader:
         new = {words: self._tokeniser(words) for words in sentences if words not in self.known}
         found, batches = dict[Words, Vectors](), _batches(new)
         transformer = nnx.split(contexts.transformer)
+
+        def encoded(step: int) -> Vectors:
+            members, pieces = batches[step]
+            rows = np.asarray(words_of(*transformer, pieces, None), np.float16)
+            report(Progress(step + 1, len(batches), 0, 0, 0.0, None, "encoding"))
+            return rows[: len(members)][pieces.counts[: len(members)] > 0]
+
         for first in range(0, len(batches), _SAVED_TOGETHER):
-            group = batches[first : first + _SAVED_TOGETHER]
-            members = [words for own, _ in group for words in own]
-            run = hashlib.sha256(
-                json.dumps(
-                    [self._settings["sha256"], [new[own].ids.tolist() for own in members], members]
-                ).encode()
-            ).hexdigest()
-            saved = folder and Checkpoint(folder, run, f".{run[:16]}")
-            if not saved or not len(flat := saved.restore(np.zeros(0))):
-                rows = []
-                for step, (own, pieces) in enumerate(group, first + 1):
-                    vectors = np.asarray(words_of(*transformer, pieces, None), np.float16)
-                    rows += [row[: len(words)] for words, row in zip(own, vectors, strict=False)]
-                    report(Progress(step, len(batches), 0, 0, 0.0, None, "encoding"))
-                flat = np.concatenate(rows)
+            steps = range(len(batches))[first : first + _SAVED_TOGETHER]
+            members = [words for step in steps for words in batches[step][0]]
+            saved = folder and self._checkpoint(folder, {words: new[words] for words in members})
+            flat = saved.restore(np.zeros(0)) if saved else np.zeros(0)
+            if not len(flat):
+                flat = np.concatenate([*map(encoded, steps)])
                 if saved:
                     saved.save(flat)
             found |= zip(members, np.split(flat, np.cumsum([*map(len, members)])), strict=False)
         return [found[words] if words in found else self.known[words] for words in sentences]
+
+    def _checkpoint(self, folder: Path, sentences: Mapping[Words, Pieces]) -> Checkpoint:
+        """Named for the encoder and the sentences, so that no other run's vectors are read."""
+        ids = [pieces.ids.tolist() for pieces in sentences.values()]
+        described = json.dumps([self._settings["sha256"], ids, [*sentences]])
+        run = hashlib.sha256(described.encode()).hexdigest()
+        return Checkpoint(folder, run, f".{run[:16]}")
 
 
 def _batches(sentences: Mapping[Words, Pieces]) -> list[tuple[list[Words], Pieces]]:

@@ -7,6 +7,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from semistruct.corpus.text import FilePath
+from semistruct.distributions.shared.padding import rounded_up
 from semistruct.nn.pretrained import checkpoints
 from semistruct.nn.pretrained.pieces import Pieces
 from semistruct.nn.pretrained.transformer import Transformer
@@ -47,8 +48,8 @@ class PretrainedEncoder(Transformer):
         if words is not None and words < longest:
             raise ValueError(f"words must be at least {longest}, the longest sentence; got {words}")
         most = max([1, *(len(own.ids) for own in found)])
-        step = max(_LEAST_STEP, (1 << most.bit_length()) // 8)
-        size, room = -(-(most + 2) // step) * step - 2, self.architecture.positions - 2
+        # The two marks count towards the size.
+        size, room = rounded_up(most + 2, 4, _LEAST_STEP) - 2, self.architecture.positions - 2
         size = min(size, room) if most <= room else size
         return Pieces.padded(found, len(found), size, longest if words is None else words)
 
