@@ -2,7 +2,9 @@
 
 import json
 import shutil
+from contextlib import nullcontext
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pytest
@@ -77,39 +79,53 @@ class KilledError(Exception):
     pass
 
 
-def test_vectors_are_found_once_and_a_killed_run_goes_on(encoder, sentences, tmp_path, monkeypatch):
-    monkeypatch.setattr(pretrained, "_BATCH_PIECES", 128)
-    monkeypatch.setattr(pretrained, "_SAVED_TOGETHER", 2)
-    calls, words_of, seen = [], pretrained.words_of, []
-    monkeypatch.setattr(pretrained, "words_of", lambda *own: calls.append(1) or words_of(*own))
+@pytest.fixture
+def run(encoder, sentences, tmp_path, monkeypatch):
+    """Trains into a folder until the `last` stage and step, and gives those that it reported."""
     monkeypatch.setattr(training, "CHECKPOINT_SECONDS", 0)
 
-    def train(out, last=None):
+    def run(out, task, last=None, **options):
+        seen = []
+
         def report(progress):
             seen.append((progress.stage, progress.step))
             if seen[-1] == last:
                 raise KilledError
 
-        options = {"model": "arc-standard", "encoder": encoder, "epochs": 4, "report": report}
-        return models.train(
-            "dependency", sentences[:30], sentences[30:], out=tmp_path / out, **options
-        )
+        options |= {"encoder": encoder, "epochs": 4, "report": report, "out": tmp_path / out}
+        with pytest.raises(KilledError) if last else nullcontext():
+            models.train(task, sentences[:30], sentences[30:], **options)
+        return seen
 
-    train("whole")
-    steps, count = seen.copy(), len(calls)
+    return run
+
+
+def files_in(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_vectors_are_found_once_and_a_killed_run_goes_on(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(pretrained, "_BATCH_PIECES", 128)
+    monkeypatch.setattr(pretrained, "_SAVED_TOGETHER", 2)
+    calls, words_of = [], pretrained.words_of
+    monkeypatch.setattr(pretrained, "words_of", lambda *own: calls.append(1) or words_of(*own))
+    steps = run("whole", "dependency", model="arc-standard")
+    count = len(calls)
     assert count == sum(stage == "encoding" for stage, _ in steps) > 3
-    seen.clear()
-    for last in ("encoding", 3), ("training", 2):
-        with pytest.raises(KilledError):
-            train("resumed", last)
-    train("resumed")
+    lasts = ("encoding", 3), ("training", 2), None
+    parts = [run("resumed", "dependency", last, model="arc-standard") for last in lasts]
     # Only the batch that had not been saved is done again.
-    assert seen == steps[:3] + steps[2:]
+    assert [*chain(*parts)] == steps[:3] + steps[2:]
     assert len(calls) == 2 * count + 1
-    files = [
-        {p.name: p.read_bytes() for p in (tmp_path / own).iterdir()} for own in ("whole", "resumed")
-    ]
-    assert files[0] == files[1]
+    assert files_in(tmp_path / "whole") == files_in(tmp_path / "resumed")
+
+
+def test_killed_fine_tuning_goes_on(run, tmp_path):
+    options = {"model": "independent", "fine_tune": True}
+    steps = run("whole", "tagger", **options)
+    parts = [run("resumed", "tagger", last, **options) for last in (("training", 2), None)]
+    assert [*chain(*parts)] == steps
+    assert files_in(tmp_path / "whole") == files_in(tmp_path / "resumed")
 
 
 def test_the_tagger_reads_the_encoder(encoder):

@@ -76,6 +76,8 @@ def test_each_architecture(kind, tmp_path):
             pytest.param(name, marks=pytest.mark.exhaustive)
             for name in (
                 "google-bert/bert-base-cased",
+                "google-bert/bert-base-multilingual-cased",
+                "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2",
                 "FacebookAI/roberta-base",
                 "FacebookAI/xlm-roberta-base",
                 "distilbert/distilbert-base-uncased",
