@@ -2,13 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from semistruct.distributions.shared.arcs import ARC_WORK, Arcs, spelt
@@ -19,7 +16,6 @@ from semistruct.engines.graphs.order import longest_paths
 from semistruct.engines.rules.program import Rules
 from semistruct.recurrences.automata import PATHS
 from semistruct.semirings import values
-from semistruct.semirings.log import Max
 
 
 class AutomatonPaths(Arcs):
@@ -104,11 +100,9 @@ class AutomatonPaths(Arcs):
     def _decode(self, request: Request) -> tuple[Int[Array, "count E"], Float[Array, " count"]]:
         if not self._block_sizes:
             return super()._decode(request)
-        # A step of a closure stands for many arcs, and the best score's gradient counts them.
-        best, uses = jax.value_and_grad(partial(self._total, Max()))(
-            lax.stop_gradient(self._weights(Max()))
-        )
-        return values.index((jnp.round(uses["arc"]).astype(jnp.int32), best), None)
+        # A step of a closure stands for many arcs, so the derivation does not show them.
+        uses, best = self._best_uses()
+        return values.index((uses["arc"], best), None)
 
     def _score(self, structure: Int[Array, " E"]) -> Float[Array, ""]:
         """A path leaves each state as often as it arrives, but for the one where it stops."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, reduce
 from typing import Any, ClassVar, Self
 
 import jax
@@ -36,7 +36,7 @@ from semistruct.engines.schedule.plans import plan_of
 from semistruct.engines.schedule.sized import Sized, sized
 from semistruct.semirings import numerics, values
 from semistruct.semirings.base import IntractableError, Semiring
-from semistruct.semirings.log import Log, Max
+from semistruct.semirings.log import Log
 from semistruct.semirings.values import Value
 
 
@@ -301,11 +301,8 @@ class Derivations(ByRules):
         if self._has_room() or not isinstance(request, Argmax):
             return super()._decode(request)
         # An item that is used again has the same best derivation, so its uses can be counted.
-        best, uses = jax.value_and_grad(partial(self._total, Max()))(
-            lax.stop_gradient(self._weights(Max()))
-        )
-        counts = {name: jnp.round(uses[name]).astype(jnp.int32) for name in self._score_axes}
-        return values.index((counts, best), None)
+        uses, best = self._best_uses()
+        return values.index(({name: uses[name] for name in self._score_axes}, best), None)
 
     def _is_empty(self) -> Bool[Array, ""]:
         # The rules say what an empty input derives.

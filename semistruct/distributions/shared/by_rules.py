@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -23,7 +24,7 @@ from semistruct.engines.rules.program import Program, Rules
 from semistruct.engines.schedule.plans import plan_of
 from semistruct.engines.schedule.sized import Sized, sized
 from semistruct.semirings.base import Semiring
-from semistruct.semirings.log import Log
+from semistruct.semirings.log import Log, Max
 from semistruct.semirings.values import Value
 
 
@@ -96,3 +97,9 @@ class ByRules(Distribution):
     def _decode(self, request: Request) -> tuple[Structure, Float[Array, " count"]]:
         derivations, scores = decode(self._problem(self._log_scores()), request)
         return jax.vmap(self._structure, axis_size=len(scores))(derivations), scores
+
+    def _best_uses(self) -> tuple[dict[str, Int[Array, "..."]], Float[Array, ""]]:
+        """How often the best derivation uses each weight, by a gradient; and its score."""
+        weights = jax.lax.stop_gradient(self._weights(Max()))
+        best, uses = jax.value_and_grad(partial(self._total, Max()))(weights)
+        return {name: own.round().astype("int32") for name, own in uses.items()}, best
