@@ -65,14 +65,16 @@ class Recipe:
 
     def over_transformer(self, is_tuned: bool) -> "Recipe":
         """A corpus's recipe, with a pretrained encoder."""
-        if not is_tuned and self.over_frozen:
-            return self.over_frozen
+        return self._fine_tuning() if is_tuned else self.over_frozen or self._shortened()
+
+    def _shortened(self) -> "Recipe":
         # A small treebank trains as long as ever, since the encoder may not know its language.
-        if not is_tuned and self.grafts:
+        if self.grafts:
             return self
-        if not is_tuned:
-            fewer = (-(-self.epochs[0] // 2), self.epochs[1] // 2)
-            return replace(self, updates=self.updates * 2 // 3, epochs=fewer)
+        fewer = (-(-self.epochs[0] // 2), self.epochs[1] // 2)
+        return replace(self, updates=self.updates * 2 // 3, epochs=fewer)
+
+    def _fine_tuning(self) -> "Recipe":
         # The transformer does the work of the LSTMs.
         encoder = replace(self.encoder, layers=0, dropout=0.1, hidden=256)
         schedule: dict[str, Any] = {"updates": 1200, "epochs": (3, 20), "batch_words": 512}
@@ -180,7 +182,7 @@ SPAN_TAGGING = replace(
 _SPAN_PARSING = Recipe(
     EncoderConfig(hidden=128, dropout=0.2), 3e-3, updates=5000, epochs=(4, 40), lengths=(1, 150)
 )
-# An encoder's vectors repay a wider network and a longer run, which take less time than they do.
+# A frozen encoder's vectors repay a wider network and a longer run, by a point on CRAFT's dev set.
 SPAN_PARSING = replace(
     _SPAN_PARSING,
     over_frozen=replace(
