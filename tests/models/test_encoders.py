@@ -14,6 +14,8 @@ from semistruct import Tree, models
 from semistruct.cli.main import main
 from semistruct.corpus import Sentence, synthetic, write
 from semistruct.models import pretrained, training
+from semistruct.models.buckets import Example
+from semistruct.models.grafting import Grafts
 from tests import tiny_encoders
 
 pytestmark = pytest.mark.slow
@@ -126,6 +128,19 @@ def test_killed_fine_tuning_goes_on(run, tmp_path):
     parts = [run("resumed", "tagger", last, **options) for last in (("training", 2), None)]
     assert [*chain(*parts)] == steps
     assert files_in(tmp_path / "whole") == files_in(tmp_path / "resumed")
+
+
+def test_vectors_go_with_the_words_of_a_swapped_subtree(sentences):
+    def example(number, sentence):
+        words = 100 * number + np.arange(len(sentence))[:, None]
+        return Example(words, {"heads": np.array(sentence.heads)}, context=words / 2)
+
+    examples = [example(*own) for own in enumerate(sentences)]
+    grafts, rng = Grafts(examples, 1.0), np.random.default_rng(0)
+    variants = [grafts(number, 20, rng) for number in range(len(examples))]
+    assert any(np.ptp(own.features // 100) for own in variants)
+    for own in variants:
+        assert_array_equal(own.context, own.features / 2)
 
 
 def test_the_tagger_reads_the_encoder(encoder):
